@@ -1,0 +1,52 @@
+from .contracts.hooks import Factory, hookimpl
+from .contracts.layers import Context, Controller, Estimator, Optimizer, Plant
+from .contracts.messages import Estimate, Measurement, Move, Plan
+from .contracts.registry import controller, estimator, optimizer, plant, study
+from .modelling.economics import Economics, in_band
+from .modelling.errors import HierarchyError, HierarchyWarning, SetupError, SolveError
+from .modelling.linear import LinearModel
+from .modelling.model import Model
+from .modelling.schedule import Schedule
+from .modelling.signals import Signal
+from .numerics.status import Status
+from .running.comparison import Comparison, compare
+from .running.findings import Findings
+from .running.result import Result
+from .running.simulation import SimulatedPlant
+from .running.stack import Stack
+
+__all__ = [
+    "Comparison",
+    "Context",
+    "Controller",
+    "Economics",
+    "Estimate",
+    "Estimator",
+    "Factory",
+    "Findings",
+    "HierarchyError",
+    "HierarchyWarning",
+    "LinearModel",
+    "Measurement",
+    "Model",
+    "Move",
+    "Optimizer",
+    "Plan",
+    "Plant",
+    "Result",
+    "Schedule",
+    "SetupError",
+    "Signal",
+    "SimulatedPlant",
+    "SolveError",
+    "Stack",
+    "Status",
+    "compare",
+    "controller",
+    "estimator",
+    "hookimpl",
+    "in_band",
+    "optimizer",
+    "plant",
+    "study",
+]

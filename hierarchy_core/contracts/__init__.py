@@ -1,0 +1,1 @@
+"""What layers promise one another, and how plugins register them."""

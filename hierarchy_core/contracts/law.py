@@ -1,0 +1,189 @@
+"""A control law as data, which the running controller and the optimizer above it share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hierarchy_core.contracts.layers import Context, Controller
+from hierarchy_core.contracts.messages import Estimate, Move, Plan
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.signals import Array
+from hierarchy_core.numerics.qp import ParametricQP
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Layout:
+    """A law's parameter vector: 1, state, readings, estimates, references, forecasts.
+
+    Its methods return rows of the identity, from which a law's matrices are sums and products.
+
+    Attributes:
+        states: The size of the controller's own state.
+        readings: Names in ``Estimate.values``. An input's reading is the value last applied.
+        estimates: Names in ``Estimate.states``.
+        references: For each tracked signal, the samples ahead at which its reference is read.
+        forecasts: The same for the disturbances that are seen ahead.
+    """
+
+    states: int = 0
+    readings: tuple[str, ...] = ()
+    estimates: tuple[str, ...] = ()
+    references: Mapping[str, range] = field(default_factory=dict)
+    forecasts: Mapping[str, range] = field(default_factory=dict)
+
+    @cached_property
+    def size(self) -> int:
+        """The length of the parameter vector."""
+        return max(block.stop for block in self._blocks.values())
+
+    def one(self) -> Array:
+        """Select the constant 1."""
+        return self._select("one", "")
+
+    def state(self) -> Array:
+        """Select the controller's state."""
+        return self._select("state", "")
+
+    def reading(self, name: str) -> Array:
+        """Select one reading."""
+        return self._select("reading", name)
+
+    def estimate(self, name: str) -> Array:
+        """Select one estimated state."""
+        return self._select("estimate", name)
+
+    def reference(self, name: str) -> Array:
+        """Select the samples of one reference."""
+        return self._select("reference", name)
+
+    def forecast(self, name: str) -> Array:
+        """Select the samples of one forecast."""
+        return self._select("forecast", name)
+
+    def pad(self, matrix: Array) -> Array:
+        """Widen a matrix on the leading entries, such as an observer's, to the whole vector."""
+        return np.pad(matrix, ((0, 0), (0, self.size - matrix.shape[1])))
+
+    @cached_property
+    def _blocks(self) -> dict[tuple[str, str], range]:
+        sizes = {("one", ""): 1, ("state", ""): self.states}
+        sizes |= {("reading", name): 1 for name in self.readings}
+        sizes |= {("estimate", name): 1 for name in self.estimates}
+        sizes |= {("reference", name): len(ahead) for name, ahead in self.references.items()}
+        sizes |= {("forecast", name): len(ahead) for name, ahead in self.forecasts.items()}
+        ends = np.cumsum(list(sizes.values())).tolist()
+        return {key: range(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
+
+    def _select(self, kind: str, name: str) -> Array:
+        block = self._blocks[kind, name]
+        return np.eye(len(block), self.size, k=block.start)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Law:
+    """A parametric QP and a linear state update. With parameters p and the QP's optimum z::
+
+        inputs = move z + feedthrough p,   next state = update p
+
+    The update does not involve z: it learns what was applied from the next reading of the
+    inputs. So a clipped, overridden or failed move never puts the state out of step.
+
+    Attributes:
+        inputs: The inputs that it moves.
+        move: One row per input. Further rows may give the moves planned for later steps.
+        expected: For a reading that may be missing, the row that gives a stand-in from p. Without
+            one, the last good reading stands in.
+        outputs: For a predictive controller, the rows on (z, p) that give each tracked output at
+            the samples where its reference is read.
+    """
+
+    inputs: tuple[str, ...]
+    layout: Layout
+    problem: ParametricQP
+    move: Array
+    feedthrough: Array
+    update: Array
+    expected: Mapping[str, Array] = field(default_factory=dict)
+    outputs: Mapping[str, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        size, rows = self.layout.size, max(len(self.move), len(self.inputs))
+        shapes = {
+            "problem's target": (self.problem.gain.shape[1:], (size,)),
+            "move": (self.move.shape, (rows, len(self.problem.gain))),
+            "feedthrough": (self.feedthrough.shape, (rows, size)),
+            "update": (self.update.shape, (self.layout.states, size)),
+        }
+        for name, (shape, wanted) in shapes.items():
+            if shape != wanted:
+                raise SetupError(f"The law's {name} has shape {shape}; its layout needs {wanted}.")
+
+    def parameters(self, state: Array, estimate: Estimate, plan: Plan, context: Context) -> Array:
+        """Return the parameter vector for one sample."""
+        layout, values, now = self.layout, estimate.values, estimate.time
+        known = [values[name] for name in layout.readings]
+        known += [estimate.states[name] for name in layout.estimates]
+        parts: list[Any] = [_ONE, state, known]
+        parts += [plan.reference(name, now, ahead) for name, ahead in layout.references.items()]
+        parts += [context.forecast(name, estimate, at) for name, at in layout.forecasts.items()]
+        parameters = np.concatenate(parts)
+        for name in estimate.missing:
+            if name in self.expected:
+                index = 1 + layout.states + layout.readings.index(name)
+                parameters[index] = self.expected[name] @ parameters
+        return parameters
+
+    def evaluate(self, parameters: Array) -> Move:
+        """Return the move for one parameter vector."""
+        status, variables, _, objective = self.problem.solve(parameters)
+        if not status.usable:
+            return Move(status=status)
+        count = len(self.inputs)
+        values = self.move[:count].dot(variables) + self.feedthrough[:count].dot(parameters)
+        return Move(dict(zip(self.inputs, values.tolist(), strict=True)), objective=objective)
+
+    def derivative(self, parameters: Array) -> Array:
+        """Return the exact derivative of the move with respect to the parameters."""
+        optimum = self.problem.derivative(self.problem.solve(parameters).multipliers)
+        return (self.move @ optimum + self.feedthrough)[: len(self.inputs)]
+
+
+_ONE = np.ones(1)
+
+
+class LawController(Controller):
+    """A controller that does nothing but evaluate the law it publishes.
+
+    Subclasses write ``build``, and ``initial_state`` unless their state starts at zero. Any
+    controller that publishes a law keeps its state in ``memory["state"]``.
+    """
+
+    law: Law
+
+    @abstractmethod
+    def build(self, context: Context) -> Law:
+        """Return the control law."""
+
+    def initial_state(self, estimate: Estimate) -> Array:
+        """Return the state at the first sample."""
+        return np.zeros(self.law.layout.states)
+
+    def start(self, context: Context) -> None:
+        """Build the law and publish it."""
+        self.context = context
+        self.law = self.build(context)
+        self.inputs, self.tracks = self.law.inputs, tuple(self.law.layout.references)
+
+    def initialize(self, estimate: Estimate) -> None:
+        """Set the state from the first sample."""
+        self.memory = {"state": self.initial_state(estimate)}
+
+    def step(self, estimate: Estimate, plan: Plan) -> Move:
+        """Evaluate the law and advance its state."""
+        parameters = self.law.parameters(self.memory["state"], estimate, plan, self.context)
+        self.memory = {**self.memory, "state": self.law.update.dot(parameters)}
+        return self.law.evaluate(parameters)

@@ -1,0 +1,188 @@
+"""The four kinds of layer.
+
+A constructor takes tuning only. For each run the stack copies a layer, calls ``start`` to build
+its problems, ``initialize`` at the first sample, and then ``step``. Subclass a protocol to
+inherit its defaults, or just provide ``start`` and ``step``.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from hierarchy_core.contracts.messages import Estimate, Measurement, Move, Plan
+from hierarchy_core.modelling.economics import Economics
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.schedule import Schedule, Scheduled, foresee
+from hierarchy_core.modelling.signals import Array
+
+if TYPE_CHECKING:
+    from hierarchy_core.contracts.law import Law
+
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
+
+
+class Plant(Protocol):
+    """The process: simulated, recorded or real.
+
+    Attributes:
+        model: Its signals, and what the layers believe unless they are given another model.
+        economics: What a stack uses if it is given none.
+        forecasts: The disturbances that the layers may see ahead.
+    """
+
+    model: Model
+    economics: Economics | None = None
+    forecasts: Mapping[str, Schedule] = _NOTHING
+
+    @abstractmethod
+    def start(self, dt: float, time: float = 0.0) -> Measurement:
+        """Begin a run, and return the first readings."""
+
+    @abstractmethod
+    def step(self, inputs: Mapping[str, float]) -> Measurement:
+        """Hold the inputs for one sample, and return the readings at its end."""
+
+    def close(self) -> None:
+        """Release what ``start`` took. Called however the run ends."""
+        return
+
+
+class Layer(Protocol):
+    """What estimators, controllers and optimizers share.
+
+    Attributes:
+        name: The label in results.
+        model: A model of its own, which then reaches ``start`` as ``context.model``.
+        memory: All that changes from step to step, as numbers, text, arrays, and lists and
+            dictionaries of them. Assign a new dictionary and never change the old one, so that
+            keeping a reference is a snapshot, and assigning it back resumes the run.
+    """
+
+    name: str = ""
+    model: Model | None = None
+    memory: Mapping[str, Any] = _NOTHING
+
+    @abstractmethod
+    def start(self, context: "Context") -> None:
+        """Check the tuning against the model and build the problems. Raise ``SetupError``."""
+
+    def initialize(self, estimate: Estimate) -> None:
+        """Set ``memory`` from the first sample, before the first step."""
+        return
+
+
+class Estimator(Layer, Protocol):
+    """Turns readings into an estimate, at every sample.
+
+    Attributes:
+        states: After ``start``, the names that ``Estimate.states`` will hold.
+    """
+
+    states: tuple[str, ...] = ()
+
+    @abstractmethod
+    def step(self, measurement: Measurement) -> Estimate:
+        """Return the estimate now. An output without a good reading is absent."""
+
+
+class Controller(Layer, Protocol):
+    """Moves some inputs toward a plan.
+
+    Attributes:
+        every: The number of samples between its steps.
+        inputs: After ``start``, the inputs that it moves. By default all of its model's.
+        tracks: After ``start``, the signals whose references it follows.
+        accepts: Which of a plan's ``"combinations"``, ``"active"`` and ``"zones"`` it obeys.
+        move_limits: The largest change of an input in one of its steps. The stack enforces it.
+        law: After ``start``, its control law as data, if it has one.
+    """
+
+    every: int = 1
+    inputs: tuple[str, ...] = ()
+    tracks: tuple[str, ...] = ()
+    accepts: frozenset[str] = frozenset()
+    move_limits: Mapping[str, float] = _NOTHING
+    law: "Law | None" = None
+
+    @abstractmethod
+    def step(self, estimate: Estimate, plan: Plan) -> Move:
+        """Return the move for this sample."""
+
+
+class Optimizer(Layer, Protocol):
+    """Decides what the controllers aim for.
+
+    Attributes:
+        every: The number of samples between its steps. The first is at the first sample.
+    """
+
+    every: int = 1
+
+    def observe(self, estimate: Estimate) -> bool:
+        """Take note of every sample, before any step. Return True to step now, ahead of time."""
+        return False
+
+    @abstractmethod
+    def step(self, estimate: Estimate, plan: Plan) -> Plan:
+        """Return a plan to replace the one in force. An unusable status leaves that one."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Context:
+    """What a layer is started with.
+
+    Attributes:
+        model: What this layer believes.
+        dt: The stack's sample time.
+        economics: Its prices and limits may change mid-run, so read them at each step.
+        estimator: The started estimator, if there is one below this layer.
+        controllers: The started controllers below this layer, by name.
+        forecasts: The disturbances that may be seen ahead.
+        in_service: For the controllers that are not always in service, 1 while they are and 0
+            while their inputs are frozen. It may change mid-run.
+    """
+
+    model: Model
+    dt: float
+    economics: Economics = field(default_factory=Economics)
+    estimator: Estimator | None = None
+    controllers: Mapping[str, Controller] = field(default_factory=dict)
+    forecasts: Mapping[str, Schedule] = field(default_factory=dict)
+    in_service: dict[str, Scheduled] = field(default_factory=dict)
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """The names in ``Estimate.states``."""
+        return self.estimator.states if self.estimator else ()
+
+    @property
+    def moved(self) -> tuple[str, ...]:
+        """The inputs that some controller moves."""
+        return tuple(name for each in self.controllers.values() for name in each.inputs)
+
+    @property
+    def tracked(self) -> tuple[str, ...]:
+        """The signals whose reference some controller follows."""
+        names = (name for each in self.controllers.values() for name in each.tracks)
+        return tuple(dict.fromkeys(names))
+
+    def require(self, part: str) -> None:
+        """Refuse the stack unless a controller obeys this part of a plan."""
+        if not any(part in each.accepts for each in self.controllers.values()):
+            raise SetupError(
+                f"Its plans hold {part}, which the controller {', '.join(self.controllers)} "
+                f"ignores. Use a controller that accepts {part}."
+            )
+
+    def forecast(self, name: str, estimate: Estimate, ahead: range) -> Array:
+        """Return a disturbance some samples ahead: its value now, plus the steps foreseen."""
+        if name not in self.forecasts:
+            return np.full(len(ahead), estimate.values[name])
+        schedule, now = self.forecasts[name], estimate.time
+        steps = foresee(schedule, now + self.dt * np.array(ahead)) - schedule.at(now)
+        return estimate.values[name] + steps

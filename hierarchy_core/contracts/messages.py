@@ -1,0 +1,103 @@
+"""What passes between the layers in one sample.
+
+plant --Measurement--> estimator --Estimate--> optimizer --Plan--> controllers --Move--> plant
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hierarchy_core.modelling.schedule import Schedule, Scheduled, foresee
+from hierarchy_core.modelling.signals import Array
+from hierarchy_core.numerics.status import Status
+
+
+@dataclass(frozen=True, slots=True)
+class Measurement:
+    """What the plant shows at one moment.
+
+    Attributes:
+        values: Readings of outputs and measured disturbances, and the inputs held until now.
+            An estimator receives only good readings, and every input and disturbance.
+        truth: Every signal's true value, if the plant is simulated. Layers never see it.
+    """
+
+    time: float
+    values: Mapping[str, float]
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Outcome:
+    """How a layer's solve went. Each note becomes an event."""
+
+    status: Status = Status.SOLVED
+    objective: float = math.nan
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Estimate(Outcome):
+    """What the layers believe at one moment. An estimator fills ``values`` and ``states``.
+
+    Attributes:
+        values: Outputs as the plant would show them, the inputs held until now, disturbances,
+            and any estimated parameters. A missing reading leaves the last good value.
+        states: The model's states, from an estimator. ``"NAME.bias"`` is what an input's effect
+            exceeds its value by.
+        readings: This sample's good readings, unfiltered.
+        missing: The measured signals whose value is an old one.
+    """
+
+    values: Mapping[str, float]
+    states: Mapping[str, float] = field(default_factory=dict)
+    readings: Mapping[str, float] = field(default_factory=dict)
+    missing: frozenset[str] = frozenset()
+    time: float = 0.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plan(Outcome):
+    """What the controllers should aim for. The stack sets ``time`` and ``dt``.
+
+    Until an optimizer has issued a plan, the one in force holds the set-points and has no time.
+
+    Attributes:
+        references: A number, schedule or trajectory for outputs, inputs and combinations. Entry j
+            of a trajectory applies j samples after ``time``, and the last one holds. A signal
+            that is left out follows the stack's set-points.
+        combinations: Controlled variables c = H y, as ``{"c1": {"y1": 0.3, "y2": -0.1}}``.
+        active: The constraints to hold active, as the value to hold each signal at.
+        zones: (low, high) ranges in which to keep signals.
+        prediction: What the optimizer expects, by signal. Entry j matches the row of
+            ``Result.frame`` that lies j samples after ``time``.
+        details: Further figures, such as the size of the problem.
+    """
+
+    references: Mapping[str, Scheduled | Array] = field(default_factory=dict)
+    combinations: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    active: Mapping[str, float] = field(default_factory=dict)
+    zones: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    prediction: Mapping[str, Array] = field(default_factory=dict)
+    details: Mapping[str, float] = field(default_factory=dict)
+    time: float = 0.0
+    dt: float = 1.0
+
+    def reference(self, name: str, now: float, ahead: range) -> Array:
+        """Return a reference at the given numbers of samples after ``now``, as foreseen now."""
+        reference = self.references[name]
+        samples = np.arange(ahead.start, ahead.stop, ahead.step)
+        if isinstance(reference, np.ndarray):
+            return reference.take(samples + round((now - self.time) / self.dt), mode="clip")
+        if isinstance(reference, Schedule):
+            return foresee(reference, now + self.dt * samples, now)
+        return np.full(len(samples), reference, dtype=float)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Move(Outcome):
+    """The values that a controller gives its inputs until its next step."""
+
+    values: Mapping[str, float] = field(default_factory=dict)

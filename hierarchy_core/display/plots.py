@@ -1,0 +1,154 @@
+"""Pictures of runs."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from hierarchy_core.modelling.checks import check_names
+
+if TYPE_CHECKING:
+    from hierarchy_core.running.result import Result
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+_LIMIT: dict[str, Any] = {"color": "#B00020", "linestyle": ":", "linewidth": 1.3}
+_BAND: dict[str, Any] = {"color": "#009E73", "alpha": 0.13, "linewidth": 0}
+_REFERENCE: dict[str, Any] = {"linestyle": "--", "linewidth": 1, "alpha": 0.75}
+_MOST_OF_A_KIND = 12
+
+# Names and units are text, even with dollar signs in them.
+STYLE: Any = {
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.formatter.useoffset": False,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "font.size": 9.5,
+}
+
+
+def plot_runs(results: Mapping[str, "Result"], signals: Iterable[str] | None = None) -> Figure:
+    """Draw the runs on a new pyplot figure."""
+    from matplotlib import pyplot
+
+    return draw_runs(pyplot.figure(), results, signals)
+
+
+@matplotlib.rc_context(STYLE)
+def draw_runs(
+    figure: Figure, results: Mapping[str, "Result"], signals: Iterable[str] | None = None
+) -> Figure:
+    """Draw one panel per signal, and one of cumulative profit, with a colour for each run."""
+    first = next(iter(results.values()))
+    known = dict.fromkeys(name for result in results.values() for name in result.frame)
+    names = _main_signals(first) if signals is None else check_names(signals, known, "signals")
+    earns = any(result.earnings.any() for result in results.values())
+    count = len(names) + earns
+    columns = 1 if count <= 4 else 2
+    rows = max(1, -(-count // columns))
+    figure.set_layout_engine("constrained")
+    figure.set_size_inches(10, 0.8 + 1.9 * rows)
+    panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
+    for unused in panels[count:]:
+        unused.remove()
+    marks: dict[str, Any] = {}
+    for panel, name in zip(panels, names, strict=False):
+        marks |= _draw_signal(panel, name, results)
+    if earns:
+        for result, colour in zip(results.values(), _colours(results), strict=True):
+            earned = np.concatenate([[0], result.earnings.cumsum()])
+            panels[count - 1].plot(result.frame.index, earned, color=colour)
+        panels[count - 1].set_ylabel("cumulative profit")
+    for panel in panels[max(0, count - columns) : count]:
+        panel.set_xlabel(_label("time", first.time_unit))
+        panel.tick_params(labelbottom=True)
+    _legend(figure, (_run_marks(results) if len(results) > 1 else {}) | marks)
+    return figure
+
+
+@matplotlib.rc_context(STYLE)
+def draw_solve_times(figure: Figure, results: Mapping[str, "Result"]) -> Figure:
+    """Draw the time of every solve, with one panel per layer."""
+    layers = list(
+        dict.fromkeys(np.concatenate([each.solves["layer"] for each in results.values()]))
+    )
+    figure.set_layout_engine("constrained")
+    figure.set_size_inches(10, 2.8)
+    panels = figure.subplots(1, max(1, len(layers)), squeeze=False)[0]
+    for panel, layer in zip(panels, layers, strict=False):
+        for result, colour in zip(results.values(), _colours(results), strict=True):
+            solves = result.solves[result.solves["layer"] == layer]
+            panel.plot(solves["time"], 1000 * solves["seconds"], ".", color=colour)
+            panel.set_xlabel(_label("time", result.time_unit))
+        panel.set_ylabel(f"{layer} (ms)")
+        panel.set_ylim(bottom=0)
+    _legend(figure, _run_marks(results) if len(results) > 1 else {})
+    return figure
+
+
+def _main_signals(result: "Result") -> list[str]:
+    """Choose what is tracked or limited, then other outputs, and the inputs."""
+    roles, frame = result.signals["role"], result.frame
+    inputs = list(roles.index[roles == "input"])
+    watched = [name for name in roles.index if f"{name}.ref" in frame]
+    watched += [*result.violations, *(key[0] for key in result.bands)]
+    outputs = dict.fromkeys([*watched, *roles.index[roles == "output"]])
+    upsets = [name for name in roles.index[roles == "disturbance"] if frame[name].nunique() > 1]
+    kinds = [name for name in outputs if name not in inputs], inputs, upsets
+    return list(dict.fromkeys(name for kind in kinds for name in kind[:_MOST_OF_A_KIND]))
+
+
+def _draw_signal(panel: Axes, name: str, results: Mapping[str, "Result"]) -> dict[str, Any]:
+    """Draw one signal, and return what its marks add to the legend."""
+    marks: dict[str, Any] = {}
+    for result, colour in zip(results.values(), _colours(results), strict=True):
+        if name not in result.frame:
+            continue
+        shown, declared = result, result.signals.reindex([name]).iloc[0]
+        held = declared["role"] in ("input", "disturbance", "parameter")
+        panel.plot(result.frame[name], color=colour, drawstyle="steps-post" if held else "default")
+        if f"{name}.ref" in result.frame:
+            reference = result.frame[f"{name}.ref"]
+            panel.plot(reference, color=colour, drawstyle="steps-post", **_REFERENCE)
+            marks["reference"] = Line2D([], [], color="0.3", **_REFERENCE)
+    panel.set_ylabel(_label(name, declared["unit"]))
+    times, (bottom, top) = shown.frame.index, panel.get_ylim()
+    ends = [shown.limits[key].to_numpy() for key in shown.limits if key[0] == name]
+    ends += [np.full(len(times), declared[end]) for end in ("low", "high")]
+    for end in ends:
+        # A far-off limit would flatten the curve.
+        if np.any(np.abs(end - (bottom + top) / 2) <= 2.5 * (top - bottom)):
+            panel.plot(times, end, drawstyle="steps-post", **_LIMIT)
+            marks["limit or bound"] = Line2D([], [], **_LIMIT)
+    for key in shown.bands:
+        if key[0] == name and key[2] == "low":
+            high = shown.bands[(*key[:2], "high")]
+            panel.fill_between(times, shown.bands[key], high, step="post", **_BAND)
+            marks["band"] = Patch(**_BAND)
+    return marks
+
+
+def _colours(results: Mapping[str, "Result"]) -> list[str]:
+    return [_COLOURS[index % len(_COLOURS)] for index in range(len(results))]
+
+
+def _run_marks(results: Mapping[str, "Result"]) -> dict[str, Any]:
+    pairs = zip(results, _colours(results), strict=True)
+    return {str(name): Line2D([], [], color=colour) for name, colour in pairs}
+
+
+def _legend(figure: Figure, marks: Mapping[str, Any]) -> None:
+    if marks:
+        figure.legend(marks.values(), marks, loc="outside upper center", ncols=min(len(marks), 6))
+
+
+def _label(name: str, unit: Any) -> str:
+    return f"{name} ({unit})" if isinstance(unit, str) and unit else name

@@ -1,0 +1,76 @@
+"""One HTML file that needs nothing else to be read."""
+
+import base64
+import io
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hierarchy_core.display.plots import STYLE, draw_runs, draw_solve_times
+from hierarchy_core.display.tables import cells, format_number
+from hierarchy_core.modelling.files import write_atomically
+
+if TYPE_CHECKING:
+    from hierarchy_core.running.result import Result
+
+_MOST_EVENTS = 200
+
+
+def write_report(
+    path: str | PathLike[str],
+    *,
+    title: str,
+    table: pd.DataFrame,
+    results: Mapping[str, "Result"],
+    published: pd.DataFrame | None = None,
+    plots: Mapping[str, Callable[[], Figure]] | None = None,
+    notes: Sequence[str] = (),
+) -> None:
+    """Write the table, pictures, solve times and events of some runs."""
+    with matplotlib.rc_context(STYLE):
+        pictures = {"Signals and profit": _embed(draw_runs(Figure(), results))} if results else {}
+        pictures |= {caption: _embed(draw()) for caption, draw in (plots or {}).items()}
+        solve_picture = _embed(draw_solve_times(Figure(), results)) if results else None
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hierarchy_core", "display"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    page = environment.get_template("report.html").render(
+        title=title,
+        table=cells(table),
+        published=None if published is None or published.empty else cells(published),
+        notes=notes,
+        pictures=pictures,
+        solve_picture=solve_picture,
+        solves=_solve_rows(results),
+        results=results,
+        most_events=_MOST_EVENTS,
+    )
+    write_atomically(path, page.encode())
+
+
+def _solve_rows(results: Mapping[str, "Result"]) -> list[list[str]]:
+    rows = [["", "layer", "outcomes", "mean (ms)", "longest (ms)"]]
+    for run, result in results.items():
+        for (layer, name), solves in result.solves.groupby(["layer", "name"], sort=False):
+            counts = solves["status"].value_counts()
+            outcomes = ", ".join(f"{count} {status}" for status, count in counts.items())
+            times = (format_number(1000 * solves["seconds"].agg(how)) for how in ("mean", "max"))
+            rows.append([run, f"{layer} {name}", outcomes, *times])
+    return rows
+
+
+def _embed(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close(figure)
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -1,0 +1,25 @@
+"""Tables of figures as text, for the terminal and the report."""
+
+import math
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def format_number(value: float) -> str:
+    """Return about five significant digits, and nothing for a figure that does not apply."""
+    if math.isnan(value):
+        return ""
+    size = abs(value)
+    if size >= 1e12 or 0 < size < 1e-3:
+        return f"{value:.2e}"
+    if size >= 1e5 or float(value).is_integer():
+        return f"{value:,.0f}"
+    return f"{value:,.{max(1, min(5, 4 - math.floor(math.log10(size))))}f}"
+
+
+def cells(table: "pd.DataFrame") -> list[list[str]]:
+    """Return a header and then the rows, each led by its name."""
+    rows = [[str(name), *map(format_number, row)] for name, *row in table.itertuples()]
+    return [["", *(str(column).replace("_", " ") for column in table.columns)], *rows]

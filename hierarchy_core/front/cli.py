@@ -1,0 +1,52 @@
+"""The ``hierarchy`` command. Each subcommand imports what is heavy only when it runs."""
+
+import logging
+import sys
+from collections.abc import Callable, Sequence
+
+import typer
+
+from hierarchy_core.contracts.registry import installed
+from hierarchy_core.front.catalogue import describe, list_installed
+from hierarchy_core.front.run import run
+from hierarchy_core.front.terminal import console
+from hierarchy_core.modelling.errors import HierarchyError
+
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "list": list_installed,
+    "describe": describe,
+    "run": run,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. A mistake in the set-up is one line, and exit code 1."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # Events and broken plugins are printed with the results, so their log lines stay quiet.
+    logging.getLogger("hierarchy").addHandler(logging.NullHandler())
+    try:
+        _application(arguments[0] if arguments else "")(arguments, prog_name="hierarchy")
+    except HierarchyError as error:
+        console(errors=True).print(f"Error: {error}", style="red", soft_wrap=True)
+        sys.exit(1)
+
+
+def _application(chosen: str) -> typer.Typer:
+    application = typer.Typer(
+        help="Stack an optimizer, controllers and an estimator on a plant, and see what it earns.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for name, command in _COMMANDS.items():
+        application.command(name)(command)
+    for entry in installed().entries:
+        if entry.kind != "command" or entry.name in _COMMANDS:
+            continue
+        if entry.name == chosen:
+            application.command(chosen)(installed().find("command", chosen).load())
+        else:
+            # Only its line in the help is needed, which spares importing it.
+            application.command(entry.name, help=entry.summary)(lambda: None)
+    return application

@@ -1,0 +1,98 @@
+"""Runs a registered study or a user's file, for the command line."""
+
+import ast
+import math
+import runpy
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hierarchy_core.contracts import registry
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running.comparison import Comparison, compare
+from hierarchy_core.running.findings import Findings
+from hierarchy_core.running.result import Result
+from hierarchy_core.running.stack import Stack
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """Read ``key=value`` pairs. A value is a Python literal, or else text."""
+    options = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise SetupError(f"--set takes key=value, as in --set steps=50; got {setting!r}.")
+        try:
+            value = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            value = _WORDS.get(text.lower(), text)
+        options[key.strip().replace("-", "_")] = value
+    return options
+
+
+def run_study(target: str, options: Mapping[str, Any]) -> Findings:
+    """Return the findings of a study, given its name or the path of a Python file."""
+    if not target.endswith(".py"):
+        return _findings(registry.study(target, **options), target)
+    path = Path(target)
+    if not path.is_file():
+        raise SetupError(f"There is no file {target}.")
+    # As under python itself, the file may import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    names = runpy.run_path(target, run_name="__hierarchy__")
+    if callable(names.get("study")):
+        return _findings(registry.call(names["study"], options, f"study() in {target}"), target)
+    return _from_script(names, options, target)
+
+
+def as_json(name: str, findings: Findings) -> dict[str, Any]:
+    """Return the document that ``--json`` prints. Figures that do not apply are left out."""
+
+    def rows(table: pd.DataFrame) -> dict[str, dict[str, float]]:
+        return {
+            row: {figure: value for figure, value in figures.items() if math.isfinite(value)}
+            for row, figures in table.to_dict(orient="index").items()
+        }
+
+    return {"study": name, "rows": rows(findings.rows), "published": rows(findings.published)}
+
+
+def _from_script(names: Mapping[str, Any], options: Mapping[str, Any], target: str) -> Findings:
+    """Show the last table that a script made, or else its results, or else run its stacks."""
+
+    def of_type(*kinds: type) -> dict[str, Any]:
+        return {name: value for name, value in names.items() if isinstance(value, kinds)}
+
+    tables, results, stacks = of_type(Findings, Comparison), of_type(Result), of_type(Stack)
+    if tables or results:
+        if options:
+            raise SetupError(f"{target} takes no --set. Give it a function study() with options.")
+        return _findings(list(tables.values())[-1] if tables else results, target)
+    if not stacks:
+        raise SetupError(
+            f"{target} has nothing to show. Define a function study() that returns "
+            "hc.compare(...), or keep a stack or a result in a variable."
+        )
+
+    def study(steps: int = names.get("steps", 100)) -> Findings:
+        return Findings(compare(stacks, steps))
+
+    return registry.call(study, options, target)
+
+
+def _findings(returned: Any, target: str) -> Findings:
+    if isinstance(returned, Result):
+        returned = {"run": returned}
+    if isinstance(returned, Mapping) and any(isinstance(row, Result) for row in returned.values()):
+        returned = compare(returned)
+    if not isinstance(returned, Findings | pd.DataFrame | Mapping):
+        raise SetupError(
+            f"The study {target} returned {returned!r}. Return hc.compare(...), a result, "
+            "hc.Findings, or rows of figures."
+        )
+    return returned if isinstance(returned, Findings) else Findings(returned)

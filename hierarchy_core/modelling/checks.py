@@ -1,0 +1,96 @@
+"""Checks of names and numbers, whose errors name the culprit and the valid choices."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from hierarchy_core.modelling.errors import SetupError
+
+Bounds = tuple[float | None, float | None]
+
+_MOST_CHOICES_SHOWN = 25
+
+
+def unknown_name(name: object, choices: Collection[str], what: str) -> str:
+    """Return the message for a name that is not among the choices."""
+    visible = [choice for choice in choices if not choice.startswith("_")]
+    folded = {choice.lower(): choice for choice in visible}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+    listed = ", ".join(visible[:_MOST_CHOICES_SHOWN]) or "none"
+    if len(visible) > _MOST_CHOICES_SHOWN:
+        listed += f" and {len(visible) - _MOST_CHOICES_SHOWN} more"
+    return f"{what}: unknown name {name!r}.{hint} Valid choices: {listed}."
+
+
+def check_names(names: Iterable[str], choices: Collection[str], what: str) -> tuple[str, ...]:
+    """Return the names as a tuple, if all are among the choices. A string is one name."""
+    checked = (names,) if isinstance(names, str) else tuple(names)
+    for name in checked:
+        if name not in choices:
+            raise SetupError(unknown_name(name, choices, what))
+    return checked
+
+
+def check_number(value: Any, what: str, *, minimum: float = -math.inf) -> float:
+    """Return a finite number that is at least ``minimum``."""
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise SetupError(f"{what} must be a finite number, not {value!r}.")
+    if float(value) < minimum:
+        raise SetupError(f"{what} is {float(value):g}; it must be {minimum:g} or more.")
+    return float(value)
+
+
+def check_positive(value: Any, what: str) -> float:
+    """Return a finite number above zero."""
+    number = check_number(value, what)
+    if number <= 0:
+        raise SetupError(f"{what} is {number:g}; it must be greater than zero.")
+    return number
+
+
+def check_count(value: Any, what: str, *, minimum: int = 1) -> int:
+    """Return a whole number that is at least ``minimum``."""
+    if isinstance(value, bool) or not check_number(value, what, minimum=minimum).is_integer():
+        raise SetupError(f"{what} must be a whole number, not {value!r}.")
+    return int(value)
+
+
+def check_mapping(values: Any, what: str) -> dict[str, Any]:
+    """Return a copy of a mapping by name. ``None`` is an empty one."""
+    if values is None:
+        return {}
+    if not hasattr(values, "keys"):
+        raise SetupError(f"{what} must map names to values, as in {{'y': 1.0}}; got {values!r}.")
+    return dict(values)
+
+
+def check_weights(weights: Mapping[str, float] | None, what: str) -> dict[str, float]:
+    """Return a copy of a mapping from names to numbers that are not negative."""
+    return {
+        name: check_number(weight, f"{what}[{name!r}]", minimum=0)
+        for name, weight in check_mapping(weights, what).items()
+    }
+
+
+def check_pair(pair: Any, what: str) -> tuple[Any, Any]:
+    """Return the two ends of a range."""
+    try:
+        low, high = pair
+    except (TypeError, ValueError):
+        raise SetupError(
+            f"{what} must be a pair (low, high), with None for an open end; got {pair!r}."
+        ) from None
+    return low, high
+
+
+def check_bounds(bounds: Bounds, what: str) -> tuple[float, float]:
+    """Return (low, high) in order, with infinities for open ends."""
+    low, high = check_pair(bounds, what)
+    low = -math.inf if low in (None, -math.inf) else check_number(low, f"The low end of {what}")
+    high = math.inf if high in (None, math.inf) else check_number(high, f"The high end of {what}")
+    if low > high:
+        raise SetupError(f"{what} are crossed: {low:g} is above {high:g}. Give (low, high).")
+    return low, high

@@ -1,0 +1,227 @@
+"""What a plant earns, and the limits it must keep."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from hierarchy_core.modelling.checks import (
+    check_bounds,
+    check_mapping,
+    check_names,
+    check_pair,
+    check_positive,
+)
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.schedule import Schedule, Scheduled, check_scheduled, foresee
+from hierarchy_core.modelling.signals import Array, Signal, gather
+from hierarchy_core.modelling.tracing import Values, column, named_symbols, trace, trace_all
+
+Limits = Mapping[str, tuple[Scheduled | None, Scheduled | None]]
+
+# While a profit is traced, in_band notes its bands here, for plots and for starting points.
+_bands: ContextVar[list[tuple[str, Any, Any]] | None] = ContextVar("bands", default=None)
+
+
+def in_band(value: Any, low: Any, high: Any, *, sharpness: float) -> Any:
+    """Return a smooth switch: near 1 between ``low`` and ``high``, near 0 outside.
+
+    This is the product R1 R2 of two tanh switches, with ``sharpness`` as gamma, in section 2.2.5
+    of Jamaludin's thesis. It takes symbols, numbers and arrays alike. A band that is narrow
+    beside 1 / sharpness never reaches 1.
+    """
+    check_positive(sharpness, "The sharpness of in_band")
+    if np.isscalar(low) and np.isscalar(high):
+        check_bounds((low, high), "The ends of in_band")  # type: ignore[arg-type]
+    bands = _bands.get()
+    if bands is not None and isinstance(value, ca.MX) and value.is_symbolic():
+        bands.append((value.name(), low, high))
+    above, below = sharpness * (value - low), sharpness * (high - value)
+    tanh = ca.tanh if isinstance(above + below, ca.MX | ca.SX) else np.tanh
+    return (1 + tanh(above)) * (1 + tanh(below)) / 4
+
+
+class Economics:
+    """The profit of a plant and its operating limits.
+
+    Args:
+        profit: Money per time unit, as a function of ``v``, which holds the model's signals, the
+            prices and the derived quantities by name.
+        limits: (low, high) for signals or derived quantities. An end may be ``None`` or a
+            ``Schedule``. Optimizers keep to limits, and a run reports each broken one.
+        prices: Named numbers or schedules: prices, and anything else the market sets, such as
+            the grade to be made.
+        derived: Named functions of ``v``, for limits that span several signals.
+    """
+
+    def __init__(
+        self,
+        profit: Callable[[Values], Any] | None = None,
+        *,
+        limits: Limits | None = None,
+        prices: Mapping[str, Scheduled] | None = None,
+        derived: Mapping[str, Callable[[Values], Any]] | None = None,
+    ) -> None:
+        self.profit = profit
+        self.limits = _checked_limits(limits)
+        self.prices = check_scheduled(prices, "prices")
+        self.derived = check_mapping(derived, "derived")
+        functions = self.derived if profit is None else {**self.derived, "profit": profit}
+        for name, function in functions.items():
+            if not callable(function):
+                raise SetupError(f"{name} must be a function of v, as in lambda v: 2 * v.flow.")
+
+    def replace(
+        self, *, prices: Mapping[str, Scheduled] | None = None, limits: Limits | None = None
+    ) -> "Economics":
+        """Return a copy with some prices or limits changed."""
+        prices = check_scheduled(prices, "prices")
+        check_names(prices, self.prices, "prices")
+        changed = copy.copy(self)
+        changed.prices = self.prices | prices
+        changed.limits = self.limits | _checked_limits(limits)
+        return changed
+
+    def bind(self, model: Model) -> "BoundEconomics":
+        """Return these economics as a CasADi function of a model's signals."""
+        return BoundEconomics(self, model)
+
+
+class BoundEconomics:
+    """Economics traced on one model. Prices and limits are read afresh from the original.
+
+    Attributes:
+        signals: The names of the model's signals that matter, in the order ``function`` takes.
+        limited: The limited quantities in the order ``function`` gives: the economics' limits,
+            then the outputs that have bounds.
+        scales: The typical size of each limited quantity.
+        function: From (signals, prices) to (profit, limited).
+        banded: The signal of each ``in_band`` in the profit.
+        details: From (signals, prices) to (derived quantities, low ends, high ends of the bands).
+    """
+
+    def __init__(self, economics: Economics, model: Model) -> None:
+        self.economics = economics
+        declared = model.signals
+        names = [*declared, *economics.prices, *economics.derived]
+        for name in (*economics.prices, *economics.derived):
+            if names.count(name) > 1:
+                raise SetupError(f"{name!r} names two things in the model and its economics.")
+        check_names(economics.limits, [*declared, *economics.derived], "limits")
+        self._bounds = {
+            name: signal
+            for name, signal in model.outputs.items()
+            if math.isfinite(signal.low) or math.isfinite(signal.high)
+        }
+        self.limited = tuple(dict.fromkeys([*economics.limits, *self._bounds]))
+
+        vector, symbols = named_symbols(declared)
+        prices, price_symbols = named_symbols(economics.prices)
+        values = symbols | price_symbols
+        for name, function in economics.derived.items():
+            values[name] = trace(function, values, f"derived[{name!r}]")
+        profit, self.banded, lows, highs = _trace_profit(economics.profit, values, declared)
+        limited = column(values[name] for name in self.limited)
+        details = [column(values[name] for name in economics.derived), lows, highs]
+        banded = [symbols[name] for name in self.banded]
+        used = ca.which_depends(column([profit, limited, *details, *banded]), vector, 1, False)
+        self.signals = tuple(name for name, flag in zip(declared, used, strict=True) if flag)
+        arguments = [column(symbols[name] for name in self.signals), prices]
+        self.function = ca.Function("economics", arguments, [profit, limited])
+        self.details = ca.Function("details", arguments, details)
+
+        responses = column(
+            symbols[name] for name in model.states | model.algebraics | model.outputs
+        )
+        self._responds = {
+            name: bool(ca.depends_on(values[name], responses))
+            for name in (*self.signals, *self.limited, *economics.derived)
+        }
+        self.scales = self._scales(declared)
+
+    def responds(self, name: str) -> bool:
+        """Tell whether a signal or derived quantity depends on states or outputs."""
+        return self._responds[name]
+
+    def prices(self, times: Array, *, now: float | None = None) -> Array:
+        """Return the prices (rows) at ``times``: as foreseen ``now``, or else the true ones."""
+        rows = [foresee(price, times, now) for price in self.economics.prices.values()]
+        return np.array(rows).reshape(len(rows), len(times))
+
+    def limits(
+        self, times: Array, *, now: float | None = None, dt: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return the low and high limits (rows) for the steps that start at ``times``.
+
+        A quantity that responds is judged at the end of its step, ``dt`` later.
+        """
+        low, high = np.empty((2, len(self.limited), len(times)))
+        for row, name in enumerate(self.limited):
+            ends = self.economics.limits.get(name, (-math.inf, math.inf))
+            bounds = self._bounds.get(name, Signal())
+            when = times + dt * self._responds[name]
+            low[row] = np.maximum(foresee(ends[0], when, now), bounds.low)
+            high[row] = np.minimum(foresee(ends[1], when, now), bounds.high)
+        return low, high
+
+    def _scales(self, declared: Mapping[str, Signal]) -> Array:
+        """Size each quantity by its nominal value and its limits, whichever is larger."""
+        nominal = {name: signal.nominal for name, signal in declared.items()}
+        prices = [_levels(price)[0] for price in self.economics.prices.values()]
+        values = self.function(gather(nominal, self.signals), prices)[1].full().ravel()
+        sizes = []
+        for name, value in zip(self.limited, values, strict=True):
+            ends = [*self.economics.limits.get(name, ()), *self._bounds.get(name, Signal()).bounds]
+            levels = np.abs(np.concatenate([[value], *map(_levels, ends)]))
+            size = levels[np.isfinite(levels)].max(initial=0)
+            # A far-off limit stands for "none", and says nothing of the size.
+            sizes.append((min(size, 100 * abs(value)) if abs(value) > 1e-12 else size) or 1.0)
+        return np.array(sizes)
+
+
+def _levels(value: Any) -> Array:
+    return value.values if isinstance(value, Schedule) else np.array([value], dtype=float)
+
+
+def _checked_limits(limits: Limits | None) -> dict[str, tuple[Scheduled, Scheduled]]:
+    checked = {}
+    for name, pair in check_mapping(limits, "limits").items():
+        what = f"The limits of {name!r}"
+        ends = check_pair(pair, what)
+        steps = [end.times for end in ends if isinstance(end, Schedule)]
+        times = np.concatenate([[], *steps])
+        times = times[times >= max(step[0] for step in steps)] if steps else np.zeros(1)
+        for time in times:
+            low, high = (end.at(time) if isinstance(end, Schedule) else end for end in ends)
+            fixed = check_bounds((low, high), what + (f" at time {time:g}" if steps else ""))
+        low, high = (e if isinstance(e, Schedule) else f for e, f in zip(ends, fixed, strict=True))
+        checked[name] = (low, high)
+    return checked
+
+
+def _trace_profit(
+    profit: Callable[[Values], Any] | None,
+    values: Mapping[str, ca.SX],
+    signals: Mapping[str, Signal],
+) -> tuple[ca.SX, tuple[str, ...], ca.SX, ca.SX]:
+    """Return the profit, the signals that it holds in bands, and the ends of those bands."""
+    bands: list[tuple[str, Any, Any]] = []
+
+    def with_bands(v: Values) -> dict[str, Any]:
+        results = {"profit": profit(v) if profit else 0.0}
+        bands[:] = [band for band in bands if band[0] in signals]
+        for index, (_, low, high) in enumerate(bands):
+            results |= {f"low {index}": low, f"high {index}": high}
+        return results
+
+    token = _bands.set(bands)
+    try:
+        value, *ends = trace_all(with_bands, values, "profit").values()
+    finally:
+        _bands.reset(token)
+    return value, tuple(band[0] for band in bands), column(ends[::2]), column(ends[1::2])

@@ -1,0 +1,207 @@
+"""Linear models, kept as matrices."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from hierarchy_core.modelling import sampling
+from hierarchy_core.modelling.checks import check_positive
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.model import GROUPS, Model
+from hierarchy_core.modelling.signals import Array, Signal, gather, scales
+from hierarchy_core.modelling.tracing import column
+
+
+class LinearModel(Model):
+    """An affine model in engineering units, with dead times.
+
+    The rate of change of the state x (or, with ``dt``, its next value) is
+    ``a @ x + b @ w + state_offset``, and the outputs are ``c @ x + d @ w + output_offset``.
+    Each entry of w is a channel: an input or disturbance, seen after a dead time.
+
+    Get one from ``Model.from_transfer_functions``, ``Model.from_state_space``,
+    ``Model.from_control`` or ``Model.linearize``.
+
+    Attributes:
+        channels: (name, dead time) for each column of ``b`` and ``d``.
+        function: As for any model, but without the dead times. ``discretize`` keeps them.
+    """
+
+    def __init__(
+        self,
+        a: Array,
+        b: Array,
+        c: Array,
+        d: Array,
+        *,
+        state_offset: Array,
+        output_offset: Array,
+        channels: Sequence[tuple[str, float]],
+        states: Mapping[str, Signal],
+        inputs: Mapping[str, Signal],
+        disturbances: Mapping[str, Signal],
+        parameters: Mapping[str, Signal],
+        outputs: Mapping[str, Signal],
+        dt: float | None,
+        time_unit: str,
+    ) -> None:
+        self._declare(states, (), inputs, disturbances, parameters, outputs, dt, time_unit)
+        self.a, self.b, self.c, self.d = a, b, c, d
+        self.state_offset, self.output_offset = state_offset, output_offset
+        self.channels = tuple(channels)
+
+    @cached_property
+    def function(self) -> ca.Function:
+        """The equations as a CasADi function, without the dead times."""
+        vectors, _ = self.symbols()
+        matrix = ca.DM(sparse.csc_matrix(self._matrix))
+        results = ca.mtimes(matrix, column(vectors)) + self._offset
+        count = len(self.states)
+        parts = ca.vertsplit(results, [0, count, count, results.shape[0]])
+        return ca.Function("model", vectors, parts, list(GROUPS), ["rates", "residuals", "outputs"])
+
+    def evaluate(self, variables: Array) -> tuple[Array, Array]:
+        """Return (rates, outputs) as one vector, and its Jacobian, at ``variables``."""
+        return self._matrix @ variables + self._offset, self._matrix.copy()
+
+    def linearize(self, at: Mapping[str, float] | None = None) -> LinearModel:
+        """Return this model, with ``at`` as its nominal values."""
+        return self.replace(nominal=at) if at else self
+
+    def initial(self, values: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Return every signal's value at the start of a run, with dead times full of it."""
+        point = super().initial(values)
+        remembered = {
+            state: point[source]
+            for state in self.states.keys() - dict(values or {}).keys()
+            if (source := sampling.remembered_signal(state)) in point
+        }
+        return self.point(point | remembered) if remembered else point
+
+    def discretize(self, dt: float) -> LinearModel:
+        """Return the exact model for inputs and disturbances that are held over each ``dt``.
+
+        Dead times of any length become states. So does direct feed-through, because a reading is
+        taken just before the next move. In the result ``d`` is zero, and the columns of ``b`` are
+        the inputs and then the disturbances.
+        """
+        dt = check_positive(dt, "dt")
+        sources = self.inputs | self.disturbances
+        a, b, c, offset, memories = sampling.sample(self, list(sources), dt)
+        return LinearModel(
+            a,
+            b,
+            c,
+            np.zeros((len(c), len(sources))),
+            state_offset=offset,
+            output_offset=self.output_offset,
+            channels=[(name, 0.0) for name in sources],
+            states=self.states
+            | {
+                state: Signal(sources[source].nominal, unit=sources[source].unit)
+                for state, source in memories.items()
+            },
+            inputs=self.inputs,
+            disturbances=self.disturbances,
+            parameters=self.parameters,
+            outputs=self.outputs,
+            dt=dt,
+            time_unit=self.time_unit,
+        )
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The eigenvalues of ``a``."""
+        return np.linalg.eigvals(self.a)
+
+    @property
+    def gains(self) -> dict[tuple[str, str], float]:
+        """The steady-state gain for each (output, input or disturbance)."""
+        count = len(self.states)
+        scale = scales(self.states)
+        decay = (0 if self.dt is None else np.eye(count)) - self.a * scale / scale[:, None]
+        if count and np.linalg.cond(decay) > 1e14:
+            raise SetupError("The model integrates, so it has no steady-state gains.")
+        sources = self._matrix[:, count : count + len(self.inputs) + len(self.disturbances)]
+        settled = np.linalg.solve(decay, sources[:count] / scale[:, None])
+        gains = self.c * scale @ settled + sources[count:]
+        return {
+            (output, source): float(gain)
+            for output, row in zip(self.outputs, gains, strict=True)
+            for source, gain in zip(self.inputs | self.disturbances, row, strict=True)
+        }
+
+    @cached_property
+    def _matrix(self) -> Array:
+        """The Jacobian of (rates, outputs) with respect to the variables."""
+        names = [*self.inputs, *self.disturbances, *self.parameters]
+        spread = np.zeros((len(self.channels), len(names)))
+        for channel, (name, _) in enumerate(self.channels):
+            spread[channel, names.index(name)] = 1
+        return np.block([[self.a, self.b @ spread], [self.c, self.d @ spread]])
+
+    @property
+    def _offset(self) -> Array:
+        return np.concatenate([self.state_offset, self.output_offset])
+
+
+def linearize(model: Model, point: Mapping[str, float]) -> LinearModel:
+    """Return the linearisation at a consistent point, with the algebraic variables eliminated."""
+    results, jacobian = model.evaluate(gather(point, model.variables))
+    count, solved = len(model.states), len(model.states) + len(model.algebraics)
+    sources = [*model.inputs, *model.disturbances]
+    jacobian = jacobian[:, : solved + len(sources)]
+    labels = [*model.states, *model.algebraics, *model.outputs]
+    for row, index in np.argwhere(~np.isfinite(jacobian)):
+        raise SetupError(
+            f"The equation for {labels[row]!r} has no finite derivative with respect to "
+            f"{list(model.variables)[index]!r} at this point. Linearize at another."
+        )
+    kept = np.r_[:count, solved : solved + len(sources)]
+    implicit = jacobian[count:solved, count:solved]
+    scaled = implicit * scales(model.algebraics)
+    scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True, initial=0), 1e-300)
+    if model.algebraics and np.linalg.matrix_rank(scaled) < len(scaled):
+        raise SetupError(
+            f"The algebraic equations do not determine {list(model.algebraics)} at this point, "
+            "so the model is not of index 1. Differentiate or remove the surplus equation."
+        )
+    following = -np.linalg.solve(implicit, jacobian[count:solved][:, kept])
+    total = jacobian[:, kept] + jacobian[:, count:solved] @ following
+    extra = {
+        name: dataclasses.replace(signal, measured=False)
+        for name, signal in model.algebraics.items()
+        if name not in model.outputs
+    }
+    outputs = model.outputs | extra
+    shown = np.vstack([total[solved:], following[[name in extra for name in model.algebraics]]])
+    about = gather(point, [*model.states, *sources])
+
+    def moved(signals: Mapping[str, Signal]) -> dict[str, Signal]:
+        return {
+            name: dataclasses.replace(signal, nominal=point[name])
+            for name, signal in signals.items()
+        }
+
+    return LinearModel(
+        total[:count, :count],
+        total[:count, count:],
+        shown[:, :count],
+        shown[:, count:],
+        state_offset=results[:count] - total[:count] @ about,
+        output_offset=gather(point, outputs) - shown @ about,
+        channels=[(name, 0.0) for name in sources],
+        states=moved(model.states),
+        inputs=moved(model.inputs),
+        disturbances=moved(model.disturbances),
+        parameters=moved(model.parameters),
+        outputs=moved(outputs),
+        dt=model.dt,
+        time_unit=model.time_unit,
+    )

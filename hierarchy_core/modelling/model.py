@@ -1,0 +1,356 @@
+"""The declaration of a process, from which every other form derives."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hierarchy_core.modelling.checks import (
+    Bounds,
+    check_mapping,
+    check_names,
+    check_number,
+    check_positive,
+)
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.points import initial_point, solve_point
+from hierarchy_core.modelling.signals import Array, Declarations, Signal, declare, gather
+from hierarchy_core.modelling.tracing import Values, column, named_symbols, trace_all
+
+if TYPE_CHECKING:
+    from hierarchy_core.modelling.linear import LinearModel
+
+# The order of the arguments of Model.function.
+GROUPS = ("states", "algebraics", "inputs", "disturbances", "parameters")
+
+
+class Model:
+    """A process: an ODE or index-1 DAE over named signals, in engineering units.
+
+    Each group of signals maps names to a ``Signal`` or to a bare nominal value.
+
+    Args:
+        equations: A function of ``v``, which holds every signal by name. It returns a dictionary
+            with the time derivative of each state, a residual (zero when satisfied) for each
+            algebraic variable, and the value of each output that is not one of those two.
+        states: What the process accumulates.
+        algebraics: What is fixed by implicit equations.
+        inputs: What controllers move.
+        disturbances: What acts from outside.
+        parameters: Constants that may be estimated, or differ between plant and model.
+        outputs: What is measured or controlled. By default every state.
+        dt: For a discrete-time model, its sample time. ``equations`` then gives each next state.
+        time_unit: The unit of all times and rates, for labels.
+
+    Attributes:
+        function: The equations as a CasADi function, from vectors of (states, algebraics,
+            inputs, disturbances, parameters) to (rates, residuals, outputs).
+    """
+
+    function: ca.Function
+
+    def __init__(
+        self,
+        equations: Callable[[Values], Mapping[str, Any]],
+        *,
+        states: Declarations = (),
+        algebraics: Declarations = (),
+        inputs: Declarations = (),
+        disturbances: Declarations = (),
+        parameters: Declarations = (),
+        outputs: Declarations | None = None,
+        dt: float | None = None,
+        time_unit: str = "",
+    ) -> None:
+        self._declare(states, algebraics, inputs, disturbances, parameters, outputs, dt, time_unit)
+        vectors, symbols = self.symbols()
+        results = trace_all(equations, symbols, "equations")
+        expected = dict.fromkeys([*self.states, *self.algebraics, *self.outputs])
+        check_names(results, expected, "The dictionary from equations")
+        if missing := [name for name in expected if name not in results]:
+            raise SetupError(f"equations returns nothing for {missing}. Add an entry for each.")
+        self.function = ca.Function(
+            "model",
+            vectors,
+            [
+                column(results[name] for name in self.states),
+                column(results[name] for name in self.algebraics),
+                column(symbols.get(name, results[name]) for name in self.outputs),
+            ],
+            list(GROUPS),
+            ["rates", "residuals", "outputs"],
+        )
+        self._complete_outputs(name for name, signal in self.outputs.items() if not signal.nominal)
+
+    @staticmethod
+    def from_transfer_functions(
+        transfer_functions: Mapping[tuple[str, str], Sequence[Any]],
+        *,
+        disturbances: Iterable[str] = (),
+        signals: Mapping[str, Signal | float] | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        dt: float | None = None,
+        time_unit: str = "",
+    ) -> LinearModel:
+        """Make a linear model from transfer functions about a nominal point.
+
+        Args:
+            transfer_functions: For each (output, input), the numerator and denominator from the
+                highest power down, and optionally a dead time of any length.
+            disturbances: The inputs that no controller moves.
+            signals: Nominal values, or whole declarations, by name. The default is zero.
+            bounds: (low, high) by name.
+            dt: The sample time, if the polynomials are in z and not in s.
+            time_unit: The unit of all times, for labels.
+        """
+        from hierarchy_core.modelling.realisation import from_transfer_functions
+
+        system = from_transfer_functions(transfer_functions)
+        return system.declared(disturbances, signals, bounds, dt, time_unit)
+
+    @staticmethod
+    def from_state_space(
+        a: ArrayLike,
+        b: ArrayLike,
+        c: ArrayLike,
+        d: ArrayLike | None = None,
+        *,
+        inputs: Iterable[str],
+        outputs: Iterable[str],
+        states: Iterable[str] | None = None,
+        disturbances: Iterable[str] = (),
+        signals: Mapping[str, Signal | float] | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        dt: float | None = None,
+        time_unit: str = "",
+    ) -> LinearModel:
+        """Make a linear model from matrices about a nominal point; discrete if ``dt`` is given.
+
+        The columns of ``b`` are the ``inputs``, then any ``disturbances`` not among them. States
+        without names stay out of results. The other options are as for transfer functions.
+        """
+        from hierarchy_core.modelling.realisation import from_matrices
+
+        disturbances = list(declare(disturbances))
+        sources = list(dict.fromkeys([*declare(inputs), *disturbances]))
+        system = from_matrices(a, b, c, d, sources, outputs, states)
+        return system.declared(disturbances, signals, bounds, dt, time_unit)
+
+    @staticmethod
+    def from_control(
+        system: Any,
+        *,
+        disturbances: Iterable[str] = (),
+        signals: Mapping[str, Signal | float] | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        time_unit: str = "",
+    ) -> LinearModel:
+        """Make a linear model from a python-control ``StateSpace`` or ``TransferFunction``.
+
+        Its signal labels become the names. The options are as for transfer functions.
+        """
+        from hierarchy_core.modelling.realisation import from_control
+
+        return from_control(system).declared(
+            disturbances, signals, bounds, system.dt or None, time_unit
+        )
+
+    @property
+    def variables(self) -> dict[str, Signal]:
+        """The states, algebraics, inputs, disturbances and parameters, in that order."""
+        return self.states | self.algebraics | self.inputs | self.disturbances | self.parameters
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        """Every signal by name."""
+        return self.variables | self.outputs
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The names of the outputs and disturbances that have a reading."""
+        outputs = [name for name, signal in self.outputs.items() if signal.measured is not False]
+        return (*outputs, *(name for name, signal in self.disturbances.items() if signal.measured))
+
+    def point(self, values: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Return every signal's value, given some variables; the others are nominal.
+
+        Algebraic variables are solved for and outputs are computed.
+        """
+        values = self._nominal() | self._numbers(values, self.signals)
+        return solve_point(self, values, unknown=list(self.algebraics), steady=False)
+
+    def steady_state(
+        self,
+        values: Mapping[str, float] | None = None,
+        *,
+        free: Iterable[str] = (),
+        guess: Mapping[str, float] | None = None,
+    ) -> dict[str, float]:
+        """Return every signal's value at a steady state. Dead times play no part.
+
+        Args:
+            values: The signals to hold. Inputs, disturbances and parameters left out are nominal.
+            free: The inputs, disturbances or parameters to solve for, so that outputs can be held.
+            guess: Where the search starts, which decides among several steady states.
+        """
+        held = self._numbers(values, self.signals)
+        free = check_names(free, self.inputs | self.disturbances | self.parameters, "free")
+        unknown = [name for name in (*self.states, *self.algebraics) if name not in held]
+        unknown += free
+        guessed = self._numbers(guess, self.signals)
+        start = self._nominal() | {name: guessed[name] for name in unknown if name in guessed}
+        targets = held.keys() - self.variables.keys()
+        return solve_point(self, start | held, unknown=unknown, steady=True, targets=targets)
+
+    def initial(self, values: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Return every signal's value at the start of a run, given some of them.
+
+        States that are not given are nominal. If the nominal point is a steady state, they move
+        to the steady state of the given inputs, disturbances and parameters.
+        """
+        return initial_point(self, self._numbers(values, self.signals))
+
+    def linearize(self, at: Mapping[str, float] | None = None) -> LinearModel:
+        """Return the exact linearisation at the nominal point, or with some values changed.
+
+        The point need not be steady. Algebraic variables become unmeasured outputs.
+        """
+        from hierarchy_core.modelling.linear import linearize
+
+        return linearize(self, self.point(at))
+
+    def submodel(
+        self,
+        *,
+        inputs: Iterable[str],
+        outputs: Iterable[str],
+        states: Iterable[str] | None = None,
+    ) -> Model:
+        """Return the part that a local controller knows. The rest stays at its nominal value.
+
+        By default it keeps every state that the chosen outputs depend on.
+        """
+        from hierarchy_core.modelling.submodel import submodel
+
+        return submodel(self, inputs, outputs, states)
+
+    def replace(
+        self,
+        *,
+        nominal: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        signals: Mapping[str, Signal] | None = None,
+    ) -> Self:
+        """Return the same equations with other nominal values, bounds or whole declarations.
+
+        ``model.replace(nominal=model.steady_state())`` is the model at rest.
+        """
+        changed = self.signals
+        check_names(check_mapping(signals, "signals"), changed, "signals")
+        changed |= declare(signals or {})
+        nominal = self._numbers(nominal, changed)
+        for field, entries in (("nominal", nominal), ("bounds", check_mapping(bounds, "bounds"))):
+            for name in check_names(entries, changed, field):
+                change: dict[str, Any] = {field: entries[name]}
+                changed[name] = dataclasses.replace(changed[name], **change)
+        model = copy.copy(self)
+        for group in (*GROUPS, "outputs"):
+            setattr(model, group, declare({name: changed[name] for name in getattr(self, group)}))
+        if nominal:
+            model._complete_outputs(self.outputs.keys() - nominal.keys())
+        return model
+
+    def symbols(self) -> tuple[list[ca.SX], dict[str, ca.SX]]:
+        """Return fresh symbolic arguments for ``function``, and their entries by name."""
+        groups = [named_symbols(getattr(self, group)) for group in GROUPS]
+        by_name = {name: entry for _, entries in groups for name, entry in entries.items()}
+        return [vector for vector, _ in groups], by_name
+
+    def evaluate(self, variables: Array) -> tuple[Array, Array]:
+        """Return (rates, residuals, outputs) as one vector, and its Jacobian, at ``variables``."""
+        results, jacobian = self._with_jacobian(variables)
+        return results.full().ravel(), jacobian.full()
+
+    def __repr__(self) -> str:
+        groups = (
+            (group, [name for name in getattr(self, group) if not name.startswith("_")])
+            for group in ("inputs", "disturbances", "outputs")
+        )
+        listed = ", ".join(f"{group}={names}" for group, names in groups if names)
+        return f"<{type(self).__name__}: {listed}, {len(self.states)} states>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # A model never changes, so the copies of a layer can share it.
+
+    @cached_property
+    def _with_jacobian(self) -> ca.Function:
+        vectors, _ = self.symbols()
+        variables, results = column(vectors), column(self.function.call(vectors))
+        return ca.Function("evaluate", [variables], [results, ca.jacobian(results, variables)])
+
+    def _declare(
+        self,
+        states: Declarations,
+        algebraics: Declarations,
+        inputs: Declarations,
+        disturbances: Declarations,
+        parameters: Declarations,
+        outputs: Declarations | None,
+        dt: float | None,
+        time_unit: str,
+    ) -> None:
+        self.states, self.algebraics = declare(states), declare(algebraics)
+        self.inputs, self.disturbances = declare(inputs), declare(disturbances)
+        self.parameters = declare(parameters)
+        self.outputs = declare(self.states if outputs is None else outputs)
+        self.dt = None if dt is None else check_positive(dt, "The model's dt")
+        self.time_unit = time_unit
+        for group in (self.states, self.algebraics):
+            for name in group.keys() & self.outputs.keys():
+                group[name] = self.outputs[name] = _merged(group[name], self.outputs[name])
+        roles: dict[str, str] = {}
+        for role in (*GROUPS, "outputs"):
+            for name in getattr(self, role):
+                first = roles.setdefault(name, role)
+                if first != role and (role != "outputs" or first not in GROUPS[:2]):
+                    raise SetupError(f"{name!r} is among both {first} and {role}. Rename one.")
+        if self.dt is not None and self.algebraics:
+            raise SetupError("A discrete-time model cannot have algebraics. Substitute them.")
+
+    def _complete_outputs(self, names: Iterable[str]) -> None:
+        """Give the named outputs the nominal values that the equations imply."""
+        results, _ = self.evaluate(gather(self._nominal(), self.variables))
+        labels = [*self.states, *self.algebraics, *self.outputs]
+        for index in np.flatnonzero(~np.isfinite(results)):
+            raise SetupError(
+                f"The equation for {labels[index]!r} gives {results[index]} at the nominal "
+                "values. Give every signal a nominal value at which the model is defined."
+            )
+        computed = dict(zip(labels, results.tolist(), strict=True))
+        for name in set(names) - self.variables.keys():
+            self.outputs[name] = dataclasses.replace(self.outputs[name], nominal=computed[name])
+
+    def _nominal(self) -> dict[str, float]:
+        return {name: signal.nominal for name, signal in self.variables.items()}
+
+    @staticmethod
+    def _numbers(values: Any, choices: Mapping[str, Signal]) -> dict[str, float]:
+        values = check_mapping(values, "The values")
+        names = check_names(values, choices, "The model's signals")
+        return {name: check_number(values[name], f"The value of {name!r}") for name in names}
+
+
+def _merged(variable: Signal, output: Signal) -> Signal:
+    """Return one declaration for a state or algebraic variable that is also an output."""
+    default = dataclasses.asdict(Signal())
+    given = {
+        key: value for key, value in dataclasses.asdict(output).items() if value != default[key]
+    }
+    return dataclasses.replace(variable, **given)

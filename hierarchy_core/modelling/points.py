@@ -1,0 +1,93 @@
+"""Operating points of a model: consistent, steady or initial."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hierarchy_core.modelling import roots
+from hierarchy_core.modelling.errors import SolveError
+from hierarchy_core.modelling.signals import Array, gather, scales
+
+if TYPE_CHECKING:
+    from hierarchy_core.modelling.model import Model
+
+
+def solve_point(
+    model: "Model",
+    values: Mapping[str, float],
+    *,
+    unknown: Sequence[str],
+    steady: bool,
+    targets: Collection[str] = (),
+) -> dict[str, float]:
+    """Solve the model for the ``unknown`` variables, and return every signal's value.
+
+    The equations are the algebraic ones, the state balances if ``steady``, and one for each
+    output in ``targets``, which must reach its entry of ``values``.
+    """
+    names = list(model.variables)
+    count = len(model.states)
+    labels = [*model.states, *model.algebraics, *model.outputs]
+    first_output = count + len(model.algebraics)
+    rows = [*range(0 if steady else count, first_output)]
+    rows += [first_output + row for row, name in enumerate(model.outputs) if name in targets]
+    wanted = np.array([values[labels[row]] if row >= first_output else 0.0 for row in rows])
+    position = {name: index for index, name in enumerate(names)}
+    columns = [position[name] for name in unknown]
+    vector, scale = gather(values, names), scales(model.variables)
+
+    def unscaled(scaled: Array) -> tuple[Array, Array]:
+        vector[columns] = scaled * scale[columns]
+        results, jacobian = model.evaluate(vector)
+        if model.dt is not None:
+            results[:count] -= vector[:count]
+            jacobian[:count, :count] -= np.eye(count)
+        return results[rows] - wanted, jacobian[rows] * scale
+
+    guess = vector[columns] / scale[columns]
+    # Dividing by the size of its terms makes each residual free of units.
+    size = np.nan_to_num(np.abs(unscaled(guess)[1]), posinf=0) @ np.maximum(1, abs(vector) / scale)
+    size[size == 0] = 1
+
+    def equations(scaled: Array) -> tuple[Array, Array]:
+        residuals, jacobian = unscaled(scaled)
+        return residuals / size, jacobian[:, columns] / size[:, None]
+
+    inertia = np.equal.outer(rows, columns) & (np.array(columns) < count)
+    with np.errstate(all="ignore"):
+        root, residuals = roots.solve(equations, guess, inertia * scale[columns] / size[:, None])
+    errors = np.nan_to_num(np.abs(residuals), nan=np.inf)
+    if errors.max(initial=0) > roots.TOLERANCE * max(1, min(1e3, np.abs(root).max(initial=0))):
+        goal = "steady state" if steady else "solution of the algebraic equations"
+        raise SolveError(
+            f"Found no {goal}: the equation for {labels[rows[errors.argmax()]]!r} stays out of "
+            "balance. Check that one exists, and give a closer guess or nominal values."
+        )
+    vector[columns] = np.where(np.abs(root) < 1e-14, 0, root) * scale[columns]
+    outputs = model.evaluate(vector)[0][first_output:]
+    return dict(zip([*names, *model.outputs], [*vector.tolist(), *outputs.tolist()], strict=True))
+
+
+def initial_point(model: "Model", values: Mapping[str, float]) -> dict[str, float]:
+    """Return the point where a run starts; see ``Model.initial``."""
+    given = {name: value for name, value in values.items() if name in model.variables}
+    outputs = {name: value for name, value in values.items() if name not in given}
+    point = model.point(given)
+    if not np.allclose(gather(point, outputs), gather(outputs, outputs), rtol=1e-9, atol=1e-12):
+        return model.steady_state(values)
+    causes = {
+        name: value
+        for name, value in given.items()
+        if name not in model.states and name not in model.algebraics
+    }
+    if outputs or all(value == model.variables[name].nominal for name, value in causes.items()):
+        return point
+    try:
+        # A plant that rests at its nominal point rests at other inputs too. A batch never does.
+        nominal, settled = gather(model.point(), model.states), model.steady_state()
+        if np.all(abs(gather(settled, model.states) - nominal) <= 1e-3 * scales(model.states)):
+            return model.point(model.steady_state(causes) | given)
+    except SolveError:
+        pass
+    return point

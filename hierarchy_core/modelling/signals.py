@@ -1,0 +1,93 @@
+"""One named quantity of a model."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hierarchy_core.modelling.checks import Bounds, check_bounds, check_number, check_positive
+from hierarchy_core.modelling.errors import SetupError
+
+Array = NDArray[np.floating[Any]]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """The declaration of an input, disturbance, parameter, state or output.
+
+    Args:
+        nominal: The usual value. Simulations start there, linearisation happens there, and
+            solvers scale by it.
+        unit: The engineering unit, for labels.
+        bounds: (low, high), with ``None`` for an open end. An input never leaves its bounds.
+            Optimizers keep outputs and states inside theirs.
+        measured: Whether the layers get a reading. By default outputs are measured and
+            disturbances are not.
+        interval: The time between readings, for a laboratory value. By default every sample.
+    """
+
+    nominal: float = 0.0
+    _: KW_ONLY
+    unit: str = ""
+    bounds: Bounds = (-math.inf, math.inf)
+    measured: bool | None = None
+    interval: float | None = None
+
+    @property
+    def low(self) -> float:
+        """The lower bound, or minus infinity."""
+        return -math.inf if self.bounds[0] is None else self.bounds[0]
+
+    @property
+    def high(self) -> float:
+        """The upper bound, or infinity."""
+        return math.inf if self.bounds[1] is None else self.bounds[1]
+
+    @property
+    def scale(self) -> float:
+        """The typical size: the nominal value, or failing that the span of the bounds, or 1."""
+        if abs(self.nominal) > 1e-12:
+            return abs(self.nominal)
+        span = self.high - self.low
+        return span if 0 < span < math.inf else 1.0
+
+
+Declarations = Mapping[str, Signal | float] | Iterable[str]
+
+
+def declare(declarations: Declarations) -> dict[str, Signal]:
+    """Return checked signals, from names alone or from names with numbers or signals."""
+    if not isinstance(declarations, Mapping):
+        names = [declarations] if isinstance(declarations, str) else list(declarations)
+        declarations = dict.fromkeys(names, 0.0)
+        if len(declarations) < len(names):
+            repeated = next(name for name in names if names.count(name) > 1)
+            raise SetupError(f"The name {repeated!r} is listed twice. Give each signal its own.")
+    return {name: _checked(name, signal) for name, signal in declarations.items()}
+
+
+def _checked(name: str, signal: Signal | float) -> Signal:
+    if not isinstance(name, str) or not name or name.endswith(".ref"):
+        raise SetupError(f"{name!r} cannot name a signal: use text that does not end in '.ref'.")
+    if not isinstance(signal, Signal):
+        signal = Signal(signal)
+    if signal.interval is not None:
+        check_positive(signal.interval, f"The interval of {name!r}")
+    return replace(
+        signal,
+        nominal=check_number(signal.nominal, f"The nominal value of {name!r}"),
+        bounds=check_bounds(signal.bounds, f"The bounds of {name!r}"),
+    )
+
+
+def gather(values: Mapping[str, float], names: Iterable[str]) -> Array:
+    """Return the named values as a vector."""
+    return np.array([values[name] for name in names], dtype=float)
+
+
+def scales(signals: Mapping[str, Signal]) -> Array:
+    """Return the scale of each signal as a vector."""
+    return np.array([signal.scale for signal in signals.values()], dtype=float)

@@ -1,0 +1,1 @@
+"""The solvers and discretisations that every method shares."""

@@ -1,0 +1,78 @@
+"""One finite element of a model, as equations for an NLP."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from hierarchy_core.modelling.checks import check_count
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.linear import LinearModel
+from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.sampling import samples_in
+from hierarchy_core.modelling.signals import Array, gather, scales
+from hierarchy_core.modelling.tracing import column
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """The equations that tie the points of one sample to the state before it.
+
+    Attributes:
+        model: The model whose states are meant; the sampled one, if it has dead times.
+        function: From (states at the start, states at the points, algebraics at the points,
+            inputs, disturbances, parameters) to (residuals of order one, outputs at the points).
+            Each point is a column, and the last is the end of the sample.
+        weights: The quadrature weight of each point. They sum to one.
+    """
+
+    model: Model
+    function: ca.Function
+    weights: Array
+
+
+def collocate(model: Model, dt: float, *, degree: int = 3) -> Element:
+    """Return Radau collocation of a given degree over ``dt``. Degree 1 is implicit Euler.
+
+    A discrete-time model, or one with dead times, gets its exact one-point step instead.
+    """
+    if check_count(degree, "degree") > 9:
+        raise SetupError(f"degree is {degree}; Radau collocation goes up to 9.")
+    if isinstance(model, LinearModel) and (model.dt or any(delay for _, delay in model.channels)):
+        model = model.discretize(dt)
+    degree = 1 if model.dt else degree
+    nodes = ca.collocation_points(degree, "radau")
+    slopes, _, weights = (matrix.full() for matrix in ca.collocation_coeff(nodes))
+    (start, _, *held), _ = model.symbols()
+    states = ca.SX.sym("states", len(model.states), degree)
+    algebraics = ca.SX.sym("algebraics", len(model.algebraics), degree)
+    changes = ca.mtimes(ca.horzcat(start, states), slopes)
+    sizes = equation_sizes(model)
+    count = len(model.states)
+    # Dividing by the stiffness keeps the rounding error of fast modes under the tolerance.
+    sizes[:count] = scales(model.states) + (0 if model.dt else dt * sizes[:count])
+    residuals, outputs = [], []
+    for point in range(degree):
+        rates, implicit, values = model.function(states[:, point], algebraics[:, point], *held)
+        if model.dt:
+            end = start
+            for _ in range(samples_in(dt, model.dt, "dt")):
+                end = model.function(end, algebraics[:, point], *held)[0]
+            balance = end - states[:, point]
+        else:
+            balance = dt * rates - changes[:, point]
+        residuals.append(column([balance, implicit]) / sizes)
+        outputs.append(values)
+    function = ca.Function(
+        "element", [start, states, algebraics, *held], [column(residuals), ca.horzcat(*outputs)]
+    )
+    return Element(model, function, weights.ravel())
+
+
+def equation_sizes(model: Model) -> Array:
+    """Return the size of the terms in each state balance and algebraic equation, to scale by."""
+    nominal = {name: signal.nominal for name, signal in model.variables.items()}
+    _, jacobian = model.evaluate(gather(nominal, nominal))
+    terms = np.nan_to_num(np.abs(jacobian), posinf=0) * scales(model.variables)
+    sizes = terms[: len(model.states) + len(model.algebraics)].max(axis=1, initial=0)
+    return np.where(sizes > 0, sizes, 1.0)

@@ -1,0 +1,170 @@
+"""How a linear layer keeps its model in step with the plant."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from scipy.linalg import block_diag, null_space, orth, schur
+
+from hierarchy_core.modelling.linear import LinearModel
+from hierarchy_core.modelling.sampling import remembered_signal
+from hierarchy_core.modelling.signals import Array, gather, scales
+
+# A mode that takes more than 100,000 samples to decay counts as integrating.
+_LASTING = 1 - 1e-5
+
+
+class Observer:
+    """The linear feedback correction of a sampled model.
+
+    A stable model runs open loop, and measured minus modelled output is added as a bias (the
+    thesis's eq. 2.2 and 2.4). That would drift on an integrating or unstable model, so there a
+    fixed Kalman gain corrects those modes and a bias on the inputs. If an estimator supplies the
+    model's states, they are used as they are.
+
+    The corrected state e is (model states, input biases, output biases), and it predicts by::
+
+        next e = a e + b inputs + b_disturbances disturbances + offset
+        outputs = c e + output_offset
+
+    Args:
+        model: A model from ``LinearModel.discretize``.
+        estimated: The names in ``Estimate.states``.
+
+    Attributes:
+        readings: The measured outputs, the inputs last applied and the disturbances.
+        estimates: The estimated states that it uses.
+        current: Gives e from the vector (1, memory, readings, estimates).
+        update: Gives the next memory from that same vector.
+        expected: For each measured output, the row that predicts its reading from that vector.
+    """
+
+    def __init__(self, model: LinearModel, *, estimated: Collection[str] = ()) -> None:
+        self.model = model
+        states, inputs, outputs = len(model.states), len(model.inputs), len(model.outputs)
+        size = states + inputs + outputs
+        self.a = block_diag(model.a, np.eye(inputs + outputs))
+        self.a[:states, states : states + inputs] = model.b[:, :inputs]
+        forcing = np.pad(model.b, ((0, inputs + outputs), (0, 0)))
+        self.b, self.b_disturbances = forcing[:, :inputs], forcing[:, inputs:]
+        self.offset = np.pad(model.state_offset, (0, inputs + outputs))
+        self.c = np.hstack([model.c, np.zeros((outputs, inputs)), np.eye(outputs)])
+        self.output_offset = model.output_offset
+
+        self._measured = [name for name in model.measured if name in model.outputs]
+        self._rows = [list(model.outputs).index(name) for name in self._measured]
+        self._names = [*model.states, *(f"{name}.bias" for name in model.inputs)]
+        estimated = set(estimated)
+        supplied = all(name in estimated or remembered_signal(name) for name in model.states)
+        self.estimates = tuple(name for name in self._names if supplied and name in estimated)
+        self.readings = (*self._measured, *model.inputs, *model.disturbances)
+
+        counts = [1, size, len(self._measured), inputs, len(model.disturbances)]
+        one, memory, read, applied, disturbances, given = np.split(
+            np.eye(sum(counts) + len(self.estimates)), np.cumsum(counts)
+        )
+        # The memory is the prediction without the inputs, which are known only once applied.
+        prior = memory + self.b @ applied
+        prior[[self._names.index(name) for name in self.estimates]] = given
+        predicted = (self.c @ prior + np.outer(self.output_offset, one))[self._rows]
+        self._drifts = not self.estimates and bool(np.any(np.abs(model.poles) >= _LASTING))
+        if self._drifts and self._rows:
+            gain = _kalman_gain(model, self._rows)
+        else:
+            gain = np.eye(size)[:, [states + inputs + row for row in self._rows]]
+        self.current: Array = prior + gain @ (read - predicted)
+        self.update: Array = (
+            self.a @ self.current + self.b_disturbances @ disturbances + np.outer(self.offset, one)
+        )
+        self.expected: dict[str, Array] = dict(zip(self._measured, predicted, strict=True))
+
+    def initial(self, values: Mapping[str, float]) -> Array:
+        """Return the memory that fits the first readings."""
+        model = self.model
+        known = [name for name in self.readings if name in model.variables]
+        state = gather(model.initial({name: values[name] for name in known}), model.states)
+        c, scale = model.c[self._rows], scales(model.states)
+        error = gather(values, self._measured) - c @ state - model.output_offset[self._rows]
+        if self._drifts:
+            # A level that differs from nominal is a state, and no bias.
+            a = model.a * scale / scale[:, None]
+            for modes in (null_space(a - np.eye(len(a)), rcond=1e-10), invariant(a, _LASTING)):
+                shift = scale * (modes @ np.linalg.lstsq(c * scale @ modes, error, rcond=1e-9)[0])
+                state, error = state + shift, error - c @ shift
+        bias = np.zeros(len(model.outputs))
+        bias[self._rows] = error
+        corrected = np.concatenate([state, np.zeros(len(model.inputs)), bias])
+        return corrected - self.b @ gather(values, model.inputs)
+
+    def advance(
+        self,
+        memory: Array,
+        values: Mapping[str, float],
+        states: Mapping[str, float],
+        missing: Collection[str] = (),
+    ) -> tuple[Array, Array]:
+        """Return the corrected state and the next memory. A missing reading corrects nothing."""
+        vector = np.concatenate(
+            [[1], memory, gather(values, self.readings), gather(states, self.estimates)]
+        )
+        for index, name in enumerate(self._measured, 1 + len(memory)):
+            if name in missing:
+                vector[index] = self.expected[name] @ vector
+        return self.current @ vector, self.update @ vector
+
+
+def invariant(a: Array, radius: float) -> Array:
+    """Return an orthonormal basis of the modes of ``a`` that lie at or beyond ``radius``."""
+    _, basis, count = schur(a, sort=lambda real, imaginary: np.hypot(real, imaginary) >= radius)
+    return basis[:, :count]
+
+
+def _kalman_gain(model: LinearModel, rows: list[int]) -> Array:
+    """Return an offset-free gain that corrects the lasting modes alone.
+
+    The inputs that excite those modes get a bias. Output biases explain what these cannot.
+    """
+    states, inputs = len(model.states), len(model.inputs)
+    state_scale, input_scale = scales(model.states), scales(model.inputs)
+    a = model.a * state_scale / state_scale[:, None]
+    b = model.b[:, :inputs] * input_scale / state_scale[:, None]
+    c = model.c[rows] * state_scale
+    # Each output is sized by its early step response, so that units do not matter.
+    output_scale, response, seen = np.zeros(len(rows)), b, np.zeros(len(rows))
+    for _ in range(states + 5):
+        output_scale = np.where(seen < 5, np.linalg.norm(c @ response, axis=1), output_scale)
+        seen += output_scale > 0
+        if np.all(seen >= 5):
+            break
+        response = a @ response + b
+    output_scale[output_scale == 0] = 1
+    c = c / output_scale[:, None]
+
+    loads = orth(b.T @ invariant(a.T, _LASTING), rcond=1e-9)
+    resting = null_space(np.hstack([a - np.eye(states), b @ loads]), rcond=1e-10)[:states]
+    biases = null_space((c @ resting).T, rcond=1e-9)
+    extra = loads.shape[1] + biases.shape[1]
+    augmented = block_diag(a, np.eye(extra))
+    augmented[:states, states : states + loads.shape[1]] = b @ loads
+    sensors = np.hstack([c, np.zeros((len(rows), loads.shape[1])), biases])
+    noise = block_diag(b, 0.2 * np.eye(loads.shape[1]), np.eye(biases.shape[1]))
+
+    right, left = invariant(augmented, _LASTING), invariant(augmented.T, _LASTING)
+    noise = np.linalg.solve(left.T @ right, left.T @ noise)
+    gain = right @ _riccati(right.T @ augmented @ right, sensors @ right, noise @ noise.T)
+    bias_scale = np.eye(len(model.outputs))[:, rows] * output_scale
+    unscale = block_diag(np.diag(state_scale), input_scale[:, None] * loads, bias_scale @ biases)
+    return unscale @ gain / output_scale
+
+
+def _riccati(a: Array, c: Array, noise: Array) -> Array:
+    """Iterate the filter's gain, which converges even where a mode cannot be seen."""
+    sensor_noise = 0.01 * np.eye(len(c))
+    covariance, gain = noise, 0 * c.T
+    for step in range(2000):
+        before = gain
+        gain = np.linalg.solve(c @ covariance @ c.T + sensor_noise, c @ covariance).T
+        if step > len(a) and np.abs(gain - before).max() <= 1e-12 * np.abs(gain).max():
+            break
+        kept = np.eye(len(a)) - gain @ c
+        covariance = a @ (kept @ covariance @ kept.T + gain @ sensor_noise @ gain.T) @ a.T + noise
+    return gain

@@ -1,0 +1,156 @@
+"""The parametric quadratic program behind every published control law."""
+
+from typing import Any, NamedTuple
+
+import daqp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import qr, solve_triangular
+
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.signals import Array
+from hierarchy_core.numerics.status import Status
+
+_FAR = 1e30  # DAQP's infinity
+_SOLVER_TOLERANCE = 1e-10
+_CHECK_TOLERANCE = 1e-7
+
+
+class QPSolution(NamedTuple):
+    """The optimum. A multiplier is positive at an upper bound and negative at a lower one."""
+
+    status: Status
+    variables: Array
+    multipliers: Array
+    objective: float
+
+
+class ParametricQP:
+    """Minimise ``|matrix z - target p|^2`` subject to ``lower <= rows z + shift p <= upper``.
+
+    The parameter vector p is given at each solve. Scale the constraints to be of order one.
+
+    A QR factorisation turns this into a least-distance problem once and for all. It never forms
+    the Hessian, whose condition number is the square of the matrix's::
+
+        z = gain p + basis v,   minimise |v|^2,   lower <= normals v + offsets p <= upper
+
+    Those four matrices are attributes, for optimizers that embed the problem. At the optimum
+    ``v = -normals' multipliers``.
+    """
+
+    def __init__(
+        self,
+        matrix: Array,
+        target: Array,
+        *,
+        rows: Array,
+        shift: Array,
+        lower: ArrayLike,
+        upper: ArrayLike,
+    ) -> None:
+        lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        rows, shift = rows[bounded], shift[bounded]
+        self.lower, self.upper = lower[bounded], upper[bounded]
+        # Largest rows first, with pivoting, keeps the small rows' digits.
+        order = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+        orthogonal, triangle, pivots = qr(matrix[order], mode="economic", pivoting=True)
+        if len(triangle) < matrix.shape[1] or not np.diag(triangle).all():
+            raise SetupError("The QP has no unique solution: give every variable some weight.")
+        projected = orthogonal.T @ target[order]
+        unpivot = np.argsort(pivots)
+        self.gain: Array = solve_triangular(triangle, projected)[unpivot]
+        basis = solve_triangular(triangle, np.eye(len(triangle)))[unpivot]
+        # Tolerances should not depend on the size of the weights.
+        self._size = float(np.median(np.linalg.norm(rows @ basis, axis=1))) if len(rows) else 1.0
+        self._size = self._size or 1.0
+        self.basis: Array = basis / self._size
+        self.normals: Array = np.ascontiguousarray(rows @ self.basis)
+        self.offsets: Array = rows @ self.gain + shift
+        unreachable = np.linalg.qr(target[order] - orthogonal @ projected, mode="r")
+        self._stacked = np.vstack([self.offsets, self.gain, unreachable])
+        self._ends = np.clip([self.lower, self.upper], -_FAR, _FAR)
+        self._workspace: Any = None
+
+    @classmethod
+    def from_hessian(
+        cls,
+        hessian: Array,
+        gradient: Array,
+        *,
+        rows: Array,
+        shift: Array,
+        lower: ArrayLike,
+        upper: ArrayLike,
+    ) -> "ParametricQP":
+        """Minimise ``z' hessian z / 2 + (gradient p)' z`` under the same constraints.
+
+        The objective that ``solve`` reports is measured from the unconstrained minimum.
+        """
+        try:
+            factor = np.linalg.cholesky(hessian / 2)
+        except np.linalg.LinAlgError:
+            raise SetupError("The QP's Hessian must be positive definite.") from None
+        target = -solve_triangular(factor, gradient / 2, lower=True)
+        return cls(factor.T, target, rows=rows, shift=shift, lower=lower, upper=upper)
+
+    def solve(self, parameters: Array) -> QPSolution:
+        """Return the optimum for one parameter vector."""
+        count, size = self.normals.shape
+        products = self._stacked.dot(parameters)
+        free, rest = products[count : count + size], products[count + size :]
+        status, distance, multipliers = self.project(products[:count])
+        objective = float(rest.dot(rest) + distance.dot(distance) / self._size**2)
+        if not objective < np.inf:
+            status = Status.FAILED
+        return QPSolution(status, free + self.basis.dot(distance), multipliers, objective)
+
+    def project(self, offsets: Array) -> tuple[Status, Array, Array]:
+        """Return the status, v and the multipliers of the least-distance problem.
+
+        ``offsets`` is the product of that matrix with the parameters.
+        """
+        count, size = self.normals.shape
+        ends = self._ends - offsets
+        low, high = ends[0], ends[1]
+        excess = np.maximum(low, -high).max(initial=0)
+        if excess <= _SOLVER_TOLERANCE or not excess < _FAR:
+            status = Status.SOLVED if excess <= _SOLVER_TOLERANCE else Status.FAILED
+            return status, np.zeros(size), np.zeros(count)
+        # The warm start from the last active set can stall, so a failure gets one cold retry.
+        for _ in range(2):
+            flag, multipliers = self._run_daqp(low, high)
+            distance = -multipliers.dot(self.normals)
+            reached = self.normals.dot(distance)
+            # The point must lie inside its bounds, and on the bound of each active constraint.
+            floor = np.where(multipliers > 0, high, low)
+            ceiling = np.where(multipliers < 0, low, high)
+            error = np.maximum(floor - reached, reached - ceiling).max()
+            if error <= _CHECK_TOLERANCE * (1 + excess):
+                return Status.SOLVED, distance, multipliers
+            self._workspace = None
+        return Status.INFEASIBLE if flag == -1 else Status.FAILED, np.zeros(size), np.zeros(count)
+
+    def derivative(self, multipliers: Array) -> Array:
+        """Return the exact dz/dp while the constraints with these multipliers stay active."""
+        active = np.flatnonzero(multipliers)
+        return self.gain - self.basis @ np.linalg.pinv(self.normals[active]) @ self.offsets[active]
+
+    def _run_daqp(self, low: Array, high: Array) -> tuple[int, Array]:
+        if self._workspace is None:
+            size = self.normals.shape[1]
+            workspace = daqp.Model()
+            flag, _ = workspace.setup(np.eye(size), np.zeros(size), self.normals, high, low)
+            if flag < 0:
+                return flag, np.zeros(len(low))
+            workspace.settings = {"primal_tol": _SOLVER_TOLERANCE, "iter_limit": 1000 + 20 * size}
+            self._workspace = workspace
+        else:
+            self._workspace.update(bupper=high, blower=low)
+        _, _, flag, details = self._workspace.solve()
+        return flag, details["lam"] if flag > 0 else np.zeros(len(low))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy, or a worker, sets up a workspace of its own.
+        return {**self.__dict__, "_workspace": None}

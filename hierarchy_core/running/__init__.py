@@ -1,0 +1,1 @@
+"""Runs a stack of layers on a plant, and keeps what happened."""

@@ -1,0 +1,79 @@
+"""Several architectures side by side."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, ClassVar
+
+import pandas as pd
+
+from hierarchy_core.modelling.checks import check_mapping
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running import progress
+from hierarchy_core.running.result import INTERRUPTED, Result
+from hierarchy_core.running.stack import Stack
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(pd.DataFrame):
+    """A DataFrame with the ``Result.summary`` of each architecture as a row.
+
+    The column ``loss_percent`` is the profit forgone, against the most profitable row.
+
+    Attributes:
+        results: The runs themselves, by row.
+    """
+
+    _metadata: ClassVar[list[str]] = ["results"]
+    results: dict[str, Result]
+
+    def plot_runs(self, signals: list[str] | None = None) -> "Figure":
+        """Draw the runs over one another, as ``Result.plot`` draws one."""
+        from hierarchy_core.display.plots import plot_runs
+
+        return plot_runs(self.results, signals)
+
+    def report(self, path: str | PathLike[str], *, title: str = "Comparison") -> None:
+        """Write a self-contained HTML report."""
+        from hierarchy_core.display.report import write_report
+
+        write_report(path, title=title, table=self, results=self.results)
+
+
+def compare(
+    stacks: Mapping[str, Stack | Result], steps: int | None = None, *, start: float = 0.0
+) -> Comparison:
+    """Run each stack for ``steps`` samples, and tabulate what it earns.
+
+    A finished ``Result`` may stand in for a stack. Ctrl-C keeps the rows so far.
+    """
+    stacks = check_mapping(stacks, "stacks")
+    if not stacks:
+        raise SetupError("compare needs at least one stack, as in {'name': stack}.")
+    for name, stack in stacks.items():
+        if not isinstance(stack, Stack | Result):
+            raise SetupError(f"{name!r} is a {type(stack).__name__}. Give a Stack or a Result.")
+        if isinstance(stack, Stack) and steps is None:
+            raise SetupError(f"Give steps=, the number of samples to run {name!r} for.")
+    results = {}
+    for name, stack in stacks.items():
+        if isinstance(stack, Result):
+            results[name] = stack
+            continue
+        try:
+            with progress.labelled(name):
+                results[name] = stack.run(steps or 0, start=start)
+        except KeyboardInterrupt:
+            if not results:
+                raise
+            break
+        if results[name].stopped == INTERRUPTED:
+            break
+    table = Comparison([result.summary() for result in results.values()], index=list(results))
+    # Runs of different lengths have no common measure.
+    profits = table["profit"].where(table["steps"] == table["steps"].max())
+    best = profits.max()
+    table.insert(1, "loss_percent", 100 * (best - profits) / (abs(best) or float("nan")))
+    table.results = results
+    return table

@@ -1,0 +1,63 @@
+"""Sorts a plant's readings into good and missing."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hierarchy_core.contracts.messages import Estimate
+from hierarchy_core.modelling.checks import check_names
+from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.schedule import Schedule
+from hierarchy_core.running.journal import Journal
+
+# Control systems send their largest float to mean "no value".
+_LARGEST_READING = 1e30
+
+
+class Screen:
+    """Keeps the last good value of every input, disturbance and measured output.
+
+    Attributes:
+        values: Those values. Before any reading they are nominal.
+        causes: The names of the inputs and disturbances.
+    """
+
+    def __init__(
+        self, plant: Model, believed: Sequence[Model], forecasts: Mapping[str, Schedule]
+    ) -> None:
+        self._known = plant.signals
+        self._forecasts = forecasts
+        measured = dict.fromkeys(name for model in believed for name in model.measured)
+        self._read = [*plant.inputs, *measured]
+        self._measured = frozenset(measured) - forecasts.keys()
+        self._due = {name for name in self._measured if not self._known[name].interval}
+        self.values = {name: signal.nominal for name, signal in plant.inputs.items()}
+        for model in believed:
+            point = model.point()
+            self.values |= {name: point[name] for name in (*model.disturbances, *model.measured)}
+        self.causes = [*plant.inputs, *(name for each in believed for name in each.disturbances)]
+
+    def read(self, time: float, readings: Mapping[str, Any], journal: Journal) -> Estimate:
+        """Return what the layers believe on the readings alone."""
+        check_names(readings.keys(), self._known, "The readings")
+        good = self.good(readings)
+        for name in self._read:
+            if name not in good and (name in readings or name in self._due):
+                problem = f"is {readings[name]}" if name in readings else "is missing"
+                journal.fault(time, "plant", f"the reading of {name!r} {problem}", "it is skipped")
+        for name, schedule in self._forecasts.items():
+            good.setdefault(name, float(schedule.at(time)))
+        self.values = self.values | good
+        return Estimate(self.values, {}, good, self._measured.difference(good), time)
+
+    def good(self, readings: Mapping[str, Any]) -> dict[str, float]:
+        """Return the readings that are numbers of a sane size."""
+        good = {}
+        for name in self._read:
+            if name in readings:
+                try:
+                    value = float(readings[name])
+                except (TypeError, ValueError, OverflowError):
+                    continue
+                if abs(value) < _LARGEST_READING:
+                    good[name] = value
+        return good

@@ -1,0 +1,97 @@
+"""What happened in one run."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from hierarchy_core.contracts.messages import Plan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The history and the earnings of a run. Tables of signals are indexed by time.
+
+    Attributes:
+        frame: The true value of each signal and derived quantity, and references as ``y.ref``.
+            Row k has the outputs at t_k and the inputs held from t_k.
+        earnings: The money earned in the step that starts at each time.
+        solves: One row per solve: time, layer, name, status, seconds, objective.
+        events: One row per fallback, bad reading or broken limit: time, layer, message.
+        violations: For each limited quantity, how far it is outside its limits.
+        limits: Those limits, in columns (name, "low" or "high").
+        bands: Each ``in_band`` of the profit, in columns (signal, number, "low" or "high").
+        readings: What the layers were shown, with NaN where a reading was missing.
+        estimates: What the estimator believed, if there is one.
+        signals: Each signal's role, unit, nominal value and bounds.
+        plans: Each plan that the optimizer issued, with its prediction.
+        stopped: Why the run ended early, or None.
+    """
+
+    frame: pd.DataFrame
+    earnings: pd.Series
+    solves: pd.DataFrame
+    events: pd.DataFrame
+    violations: pd.DataFrame
+    limits: pd.DataFrame
+    bands: pd.DataFrame
+    readings: pd.DataFrame
+    estimates: pd.DataFrame
+    signals: pd.DataFrame
+    plans: tuple[Plan, ...]
+    time_unit: str
+    stopped: str | None
+
+    @property
+    def profit(self) -> float:
+        """The money earned over the whole run."""
+        return float(self.earnings.sum(skipna=False))
+
+    def summary(self) -> dict[str, float]:
+        """Return the run in a few figures.
+
+        ``violation`` is the sum of ``violations`` over all samples and quantities, each in its
+        own unit. ``failures`` counts the solves whose answer was not used. The seconds are the
+        mean for one solve.
+        """
+        solves = self.solves[self.solves["status"] != "skipped"]
+        seconds = solves.groupby("layer")["seconds"].mean()
+        return {
+            "profit": self.profit,
+            "violation": float(self.violations.to_numpy().sum()),
+            "steps": len(self.earnings),
+            "failures": int(solves["status"].isin(["infeasible", "failed", "late"]).sum()),
+            "events": len(self.events),
+            **{f"{layer}_seconds": float(mean) for layer, mean in seconds.items()},
+        }
+
+    def plot(self, signals: list[str] | None = None) -> "Figure":
+        """Draw outputs with references, limits and bands, inputs with bounds, and the profit.
+
+        ``signals`` chooses the panels. The figure belongs to pyplot, so ``plt.show()`` shows it.
+        """
+        from hierarchy_core.display.plots import plot_runs
+
+        return plot_runs({"run": self}, signals)
+
+    def report(self, path: str | PathLike[str], *, title: str = "Run") -> None:
+        """Write a self-contained HTML report."""
+        from hierarchy_core.display.report import write_report
+
+        table = pd.DataFrame([self.summary()], index=["run"])
+        write_report(path, title=title, table=table, results={"run": self})
+
+    def __repr__(self) -> str:
+        figures = self.summary()
+        ending = f", stopped early: {self.stopped}" if self.stopped else ""
+        return (
+            f"<Result: profit {self.profit:,.6g} in {figures['steps']} steps, "
+            f"violation {figures['violation']:.3g}, {figures['failures']} failed solves, "
+            f"{figures['events']} events{ending}>"
+        )

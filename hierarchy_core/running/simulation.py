@@ -1,0 +1,127 @@
+"""A model standing in for the plant."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hierarchy_core.contracts.layers import Plant
+from hierarchy_core.contracts.messages import Measurement
+from hierarchy_core.modelling.checks import check_count, check_mapping, check_names, check_weights
+from hierarchy_core.modelling.economics import Economics
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.schedule import Schedule, Scheduled, check_scheduled
+from hierarchy_core.modelling.signals import Array, gather
+from hierarchy_core.numerics.integration import Integrator
+
+
+class SimulatedPlant(Plant):
+    """A simulated process, with disturbances and measurement noise.
+
+    Args:
+        model: The truth. Give the stack another ``model=`` to study mismatch.
+        economics: What a stack uses if it is given none.
+        disturbances: A number or ``Schedule`` for disturbances and parameters, each held over a
+            sample. The others stay nominal.
+        noise: The standard deviation of the Gaussian noise on each reading.
+        seed: Every run with the same seed has the same noise.
+        initial: Values at the start, as for ``Model.initial``. The plant starts under the
+            disturbances of that moment, unless this gives those that held before.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        economics: Economics | None = None,
+        disturbances: Mapping[str, Scheduled] | None = None,
+        noise: Mapping[str, float] | None = None,
+        seed: int = 0,
+        initial: Mapping[str, float] | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise SetupError(f"A SimulatedPlant needs a Model, not {type(model).__name__}.")
+        self.model, self.economics = model, economics
+        self.disturbances = check_scheduled(disturbances, "disturbances")
+        self.noise = check_weights(noise, "noise")
+        self.seed = check_count(seed, "seed", minimum=0)
+        self.initial = check_mapping(initial, "initial")
+        check_names(self.disturbances, model.disturbances | model.parameters, "disturbances")
+        check_names(self.noise, model.measured, "noise")
+        check_names(self.initial, model.signals, "initial")
+        self.forecasts = {
+            name: value
+            for name, value in self.disturbances.items()
+            if isinstance(value, Schedule) and value.preview and name in model.disturbances
+        }
+
+    def replace(
+        self,
+        *,
+        disturbances: Mapping[str, Scheduled] | None = None,
+        noise: Mapping[str, float] | None = None,
+        seed: int | None = None,
+        initial: Mapping[str, float] | None = None,
+    ) -> "SimulatedPlant":
+        """Return the same process in another scenario. Entries that are not named are kept."""
+        return SimulatedPlant(
+            self.model,
+            economics=self.economics,
+            disturbances=self.disturbances | check_mapping(disturbances, "disturbances"),
+            noise=self.noise | check_mapping(noise, "noise"),
+            seed=self.seed if seed is None else seed,
+            initial=self.initial | check_mapping(initial, "initial"),
+        )
+
+    def start(self, dt: float, time: float = 0.0) -> Measurement:
+        """Go back to the initial state, and return the first readings."""
+        self._integrator = Integrator(self.model, dt)
+        model = self._integrator.model
+        self._dt, self._start, self._sample = dt, time, 0
+        self._random = np.random.default_rng(self.seed)
+        self._position = {name: index for index, name in enumerate(model.variables)}
+        self._shown = [name for name in model.variables if not name.startswith("_")]
+        self._shown_at = [self._position[name] for name in self._shown]
+        signals = model.signals
+        self._spacing = {
+            name: max(1, math.ceil((signals[name].interval or 0) / dt - 1e-9))
+            for name in model.measured
+        }
+        point = model.initial(self._disturbances_at(time) | self.initial)
+        self._variables = gather(point, model.variables)
+        return self._measure(gather(point, model.outputs))
+
+    def step(self, inputs: Mapping[str, float]) -> Measurement:
+        """Hold the inputs for one sample, and return the readings at its end."""
+        for name in check_names(inputs, self.model.inputs, "The plant's inputs"):
+            self._variables[self._position[name]] = inputs[name]
+        self._variables, outputs = self._integrator.advance(self._variables)
+        self._sample += 1
+        return self._measure(outputs)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A worker needs the declaration, and not the last run.
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+
+    def _disturbances_at(self, time: float) -> dict[str, float]:
+        return {
+            name: float(value.at(time)) if isinstance(value, Schedule) else value
+            for name, value in self.disturbances.items()
+        }
+
+    def _measure(self, outputs: Array) -> Measurement:
+        time = self._start + self._sample * self._dt
+        for name, value in self._disturbances_at(time).items():
+            self._variables[self._position[name]] = value
+        truth = dict(zip(self._shown, self._variables[self._shown_at].tolist(), strict=True))
+        truth.update(zip(self.model.outputs, outputs.tolist(), strict=True))
+        values = {name: truth[name] for name in self.model.inputs}
+        for name, spacing in self._spacing.items():
+            if self._sample % spacing == 0:
+                values[name] = truth[name]
+        for name in sorted(self.noise):
+            error = self.noise[name] * self._random.standard_normal()
+            if name in values:
+                values[name] += error
+        return Measurement(time, values, truth)

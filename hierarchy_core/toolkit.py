@@ -1,0 +1,58 @@
+"""What the author of a layer needs beyond the names in ``hierarchy_core`` itself."""
+
+from hierarchy_core.contracts.law import Law, LawController, Layout
+from hierarchy_core.modelling.checks import (
+    check_bounds,
+    check_count,
+    check_mapping,
+    check_names,
+    check_number,
+    check_positive,
+    check_weights,
+)
+from hierarchy_core.modelling.economics import BoundEconomics
+from hierarchy_core.modelling.files import write_atomically
+from hierarchy_core.modelling.schedule import Scheduled, check_scheduled, foresee
+from hierarchy_core.modelling.signals import Array, gather, scales
+from hierarchy_core.modelling.tracing import Values, column, trace
+from hierarchy_core.numerics.collocation import Element, collocate
+from hierarchy_core.numerics.integration import Integrator
+from hierarchy_core.numerics.nlp import NLP, NLPSolution, silence
+from hierarchy_core.numerics.observer import Observer, invariant
+from hierarchy_core.numerics.qp import ParametricQP
+from hierarchy_core.numerics.steady import SteadyOptimum, SteadyProblem
+
+__all__ = [
+    "NLP",
+    "Array",
+    "BoundEconomics",
+    "Element",
+    "Integrator",
+    "Law",
+    "LawController",
+    "Layout",
+    "NLPSolution",
+    "Observer",
+    "ParametricQP",
+    "Scheduled",
+    "SteadyOptimum",
+    "SteadyProblem",
+    "Values",
+    "check_bounds",
+    "check_count",
+    "check_mapping",
+    "check_names",
+    "check_number",
+    "check_positive",
+    "check_scheduled",
+    "check_weights",
+    "collocate",
+    "column",
+    "foresee",
+    "gather",
+    "invariant",
+    "scales",
+    "silence",
+    "trace",
+    "write_atomically",
+]
