@@ -1,0 +1,5 @@
+"""Linear MPC and PI control that publish their control laws."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

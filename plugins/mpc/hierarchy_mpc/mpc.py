@@ -1,0 +1,83 @@
+"""Input-constrained linear MPC."""
+
+from collections.abc import Iterable, Mapping
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import Array, Law, check_names, check_weights
+from hierarchy_mpc.prediction import Prediction, PredictiveController
+
+
+class MPC(PredictiveController):
+    """Linear MPC with input bounds and move limits: eq. 2.1-2.4 of Jamaludin's thesis.
+
+    A nonlinear model is linearised at its nominal point. Measured disturbances are fed forward,
+    and references are followed as far ahead as they are known. A weight left out is zero.
+
+    Args:
+        horizon: The prediction horizon p, in its own samples.
+        moves: The control horizon m, after which the inputs are held. By default the horizon.
+        output_weights: Q, on each output's squared distance from its reference.
+        move_weights: R, on each input's squared change.
+        input_weights: S, on each input's squared distance from its reference.
+        move_limits: The largest change of an input in one move.
+        scale: True divides each signal by its nominal value before it is weighted. A dictionary
+            does the same, and gives other divisors for the signals that it names.
+        inputs: The inputs to move, by default all. The rest are fed forward.
+        every: It steps once in this many samples of the stack.
+        model: A model of its own, in place of the stack's.
+    """
+
+    name = "mpc"
+
+    def __init__(
+        self,
+        *,
+        horizon: int,
+        moves: int | None = None,
+        output_weights: Mapping[str, float] | None = None,
+        move_weights: Mapping[str, float] | None = None,
+        input_weights: Mapping[str, float] | None = None,
+        move_limits: Mapping[str, float] | None = None,
+        scale: bool | Mapping[str, float] = False,
+        inputs: Iterable[str] | None = None,
+        every: int = 1,
+        model: hc.Model | None = None,
+    ) -> None:
+        super().__init__(
+            horizon=horizon,
+            moves=moves,
+            move_weights=move_weights,
+            move_limits=move_limits,
+            scale=scale,
+            inputs=inputs,
+            every=every,
+            model=model,
+        )
+        self.output_weights = check_weights(output_weights, "output_weights")
+        self.input_weights = check_weights(input_weights, "input_weights")
+
+    def law_over(self, horizon: int, moves: int) -> Law:
+        """Return this controller's law with other horizons, and the same state."""
+        check_names(self.output_weights, self.observer.model.outputs, "output_weights")
+        check_names(self.input_weights, self.inputs, "input_weights")
+        weights = self.output_weights | self.input_weights
+        weights = {name: weight for name, weight in weights.items() if weight}
+        if not weights:
+            raise hc.SetupError("It tracks nothing. Give output_weights or input_weights.")
+        prediction = self.predict(horizon, moves, weights)
+        costs = self.tracking_costs(prediction, weights)
+        if not any(rows[:, : prediction.size].any() for rows in costs):
+            raise hc.SetupError(
+                f"No move reaches {list(weights)} within horizon={horizon} samples. "
+                "Make the horizon longer than the dead time."
+            )
+        return self.publish(prediction, costs + self.move_costs(prediction))
+
+    def tracking_costs(self, prediction: Prediction, weights: Mapping[str, float]) -> list[Array]:
+        """Return the rows of the tracking terms, Q and S in eq. 2.1."""
+        signals = {**prediction.outputs, **prediction.inputs}
+        reference = prediction.layout.reference
+        return [
+            self.weighted(name, weight, signals[name] - prediction.known(reference(name)))
+            for name, weight in weights.items()
+        ]

@@ -1,0 +1,261 @@
+"""The condensed prediction that linear predictive controllers are built on."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_discrete_are
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import (
+    Array,
+    Law,
+    LawController,
+    Layout,
+    Observer,
+    ParametricQP,
+    check_count,
+    check_mapping,
+    check_names,
+    check_positive,
+    check_weights,
+    invariant,
+    scales,
+)
+
+# Held inputs let an unstable mode grow. Past this factor, rounding errors reach the moves.
+_LARGEST_GROWTH = 1e10
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Signals over the horizon, as matrices on the vector (QP variables, law parameters).
+
+    Attributes:
+        size: The number of QP variables.
+        outputs: For each output, one row per sample from 1 to the horizon.
+        inputs: For each moved input, one row per move.
+        changes: The same for the change from the move before.
+    """
+
+    layout: Layout
+    size: int
+    outputs: Mapping[str, Array]
+    inputs: Mapping[str, Array]
+    changes: Mapping[str, Array]
+
+    def known(self, matrix: Array) -> Array:
+        """Widen a matrix on the law's parameters to the whole vector."""
+        return np.pad(matrix, ((0, 0), (self.size, 0)))
+
+
+class PredictiveController(LawController):
+    """What linear predictive controllers share: horizons, input limits, feedback and scaling.
+
+    A subclass writes ``law_over`` from ``predict``, ``move_costs`` and ``publish``. See ``MPC``
+    for the options.
+    """
+
+    def __init__(
+        self,
+        *,
+        horizon: int,
+        moves: int | None,
+        move_weights: Mapping[str, float] | None,
+        move_limits: Mapping[str, float] | None,
+        scale: bool | Mapping[str, float],
+        inputs: Iterable[str] | None,
+        every: int,
+        model: hc.Model | None,
+    ) -> None:
+        self.horizon = check_count(horizon, "horizon")
+        self.moves = self.horizon if moves is None else check_count(moves, "moves")
+        if self.moves > self.horizon:
+            raise hc.SetupError(f"moves ({moves}) must not exceed horizon ({horizon}).")
+        self.move_weights = check_weights(move_weights, "move_weights")
+        self.move_limits = check_weights(move_limits, "move_limits")
+        self.scale = scale if isinstance(scale, bool) else check_mapping(scale, "scale")
+        self.inputs = (inputs,) if isinstance(inputs, str) else tuple(inputs or ())
+        self.every = check_count(every, "every")
+        self.model = model
+
+    @abstractmethod
+    def law_over(self, horizon: int, moves: int) -> Law:
+        """Return this controller's law with other horizons, and the same state."""
+
+    def build(self, context: hc.Context) -> Law:
+        """Sample the model, and return the law."""
+        model = context.model.linearize().discretize(context.dt * self.every)
+        self.inputs = check_names(
+            dict.fromkeys(self.inputs or model.inputs), model.inputs, "inputs"
+        )
+        if not self.inputs:
+            raise hc.SetupError("The model has no input to move.")
+        check_names(self.move_weights, self.inputs, "move_weights")
+        check_names(self.move_limits, self.inputs, "move_limits")
+        self.observer = Observer(model, estimated=context.estimated)
+        signals = model.inputs | model.outputs
+        self.sizes = {name: each.scale if self.scale else 1.0 for name, each in signals.items()}
+        if not isinstance(self.scale, bool):
+            for name in check_names(self.scale, signals, "scale"):
+                self.sizes[name] = check_positive(self.scale[name], f"scale[{name!r}]")
+        return self.law_over(self.horizon, self.moves)
+
+    def initial_state(self, estimate: hc.Estimate) -> Array:
+        """Start the model where the first readings put the plant."""
+        return self.observer.initial(estimate.values)
+
+    def predict(self, horizon: int, moves: int, tracked: Iterable[str]) -> Prediction:
+        """Return the prediction of eq. 2.1, with references for the tracked signals."""
+        observer, model, every = self.observer, self.observer.model, self.every
+        layout = Layout(
+            states=len(observer.a),
+            readings=observer.readings,
+            estimates=observer.estimates,
+            references={
+                name: range(0, moves * every, every)
+                if name in model.inputs
+                else range(every, (horizon + 1) * every, every)
+                for name in tracked
+            },
+            forecasts={
+                name: range(0, horizon * every, every)
+                for name in model.disturbances
+                if name in self.context.forecasts
+            },
+        )
+        count = len(self.inputs)
+        size = moves * count
+        moved = [list(model.inputs).index(name) for name in self.inputs]
+        input_scale = scales(model.inputs)[moved]
+        feedback = _stabilising_feedback(observer, moved, horizon - moves)
+
+        def known(matrix: Array) -> Array:
+            return np.pad(matrix, ((0, 0), (size, 0)))
+
+        causes = [*model.inputs, *model.disturbances]
+        # The last row carries the offsets. Inputs that others move stay as they were last read.
+        held = known(np.vstack([*map(layout.reading, causes), layout.one()]))
+        forecasts = {causes.index(name): known(layout.forecast(name)) for name in layout.forecasts}
+        a, c = sparse.csr_array(observer.a), sparse.csr_array(observer.c)
+        b = np.column_stack([observer.b, observer.b_disturbances, observer.offset])
+        state, inputs, outputs = known(layout.pad(observer.current)), [held[moved]], []
+        for step in range(horizon):
+            if step < moves:
+                held[moved] = input_scale[:, None] * np.eye(count, held.shape[1], k=step * count)
+                if feedback is not None:
+                    held[moved] += feedback @ state
+                inputs.append(held[moved])
+            for row, forecast in forecasts.items():
+                held[row] = forecast[step]
+            state = a @ state + b @ held
+            outputs.append(c @ state + np.outer(observer.output_offset, held[-1]))
+        planned = np.stack(inputs, axis=1)
+        return Prediction(
+            layout,
+            size,
+            dict(zip(model.outputs, np.stack(outputs, axis=1), strict=True)),
+            dict(zip(self.inputs, planned[:, 1:], strict=True)),
+            dict(zip(self.inputs, np.diff(planned, axis=1), strict=True)),
+        )
+
+    def weighted(self, name: str, weight: float, errors: Array) -> Array:
+        """Return the rows whose sum of squares is a signal's term in the objective."""
+        return np.sqrt(weight) / self.sizes[name] * errors
+
+    def move_costs(self, prediction: Prediction) -> list[Array]:
+        """Return the rows of the move-suppression term, R in eq. 2.1."""
+        return [
+            self.weighted(name, weight, prediction.changes[name])
+            for name, weight in self.move_weights.items()
+        ]
+
+    def publish(
+        self,
+        prediction: Prediction,
+        costs: Iterable[Array],
+        constraints: Iterable[tuple[Array, float, float]] = (),
+    ) -> Law:
+        """Return the law that minimises the sum of squares of ``costs``.
+
+        The input bounds and move limits are added to ``constraints``, each (rows, low, high).
+        """
+        model, layout, size = self.observer.model, prediction.layout, prediction.size
+        limited = list(constraints)
+        for name in self.inputs:
+            signal, limit = model.inputs[name], self.move_limits.get(name, np.inf)
+            for rows, low, high in (
+                (prediction.inputs[name], signal.low, signal.high),
+                (prediction.changes[name], -limit, limit),
+            ):
+                limited.append((rows / signal.scale, low / signal.scale, high / signal.scale))
+        rows = np.vstack([rows for rows, _, _ in limited])
+        cost = self._with_ties_broken(prediction, np.vstack(list(costs)))
+        problem = ParametricQP(
+            cost[:, :size],
+            -cost[:, size:],
+            rows=rows[:, :size],
+            shift=rows[:, size:],
+            lower=np.concatenate([np.full(len(rows), low) for rows, low, _ in limited]),
+            upper=np.concatenate([np.full(len(rows), high) for rows, _, high in limited]),
+        )
+        planned = np.stack(list(prediction.inputs.values()), axis=1).reshape(-1, cost.shape[1])
+        return Law(
+            inputs=self.inputs,
+            layout=layout,
+            problem=problem,
+            move=planned[:, :size],
+            feedthrough=planned[:, size:],
+            update=layout.pad(self.observer.update),
+            outputs={
+                name: rows for name, rows in prediction.outputs.items() if name in layout.references
+            },
+            expected={
+                name: layout.pad(row[None])[0] for name, row in self.observer.expected.items()
+            },
+        )
+
+    def _with_ties_broken(self, prediction: Prediction, cost: Array) -> Array:
+        """Where weights left at zero make several plans equally good, prefer the smallest moves."""
+        if all(self.move_weights.get(name) for name in self.inputs):
+            return cost
+        matrix = cost[:, : prediction.size]
+        lengths = np.linalg.norm(matrix, axis=0)
+        if np.linalg.matrix_rank(matrix / np.where(lengths, lengths, 1), 1e-7) == len(lengths):
+            return cost
+        inputs = self.observer.model.inputs
+        weight = 1e-5 * (np.median(lengths[lengths > 0]) if lengths.any() else 1)
+        ties = [weight / inputs[name].scale * rows for name, rows in prediction.changes.items()]
+        return np.vstack([cost, *ties])
+
+
+def _stabilising_feedback(observer: Observer, moved: list[int], held_for: int) -> Array | None:
+    """Return a gain under which unstable modes decay, or None if none is needed.
+
+    Planning the departures from that feedback is the same problem, without powers that explode.
+    """
+    model = observer.model
+    radius = np.abs(model.poles).max(initial=0)
+    if radius <= 1 + 1e-4:
+        return None
+    longest = int(np.log(_LARGEST_GROWTH) / np.log(radius))
+    if held_for > longest:
+        raise hc.SetupError(
+            f"The model is unstable, and grows beyond all accuracy over the {held_for} samples "
+            f"for which the last move is held. Keep horizon - moves to {longest} or fewer."
+        )
+    state_scale, input_scale = scales(model.states), scales(model.inputs)[moved]
+    a = model.a * state_scale / state_scale[:, None]
+    modes = invariant(a.T, 1 + 1e-4).T
+    a, b = modes @ a @ modes.T, modes @ (model.b[:, moved] * input_scale / state_scale[:, None])
+    size = np.linalg.norm(b) or 1.0
+    b = b / size
+    try:
+        cost = solve_discrete_are(a, b, np.eye(len(a)), np.eye(len(moved)))
+    except np.linalg.LinAlgError:
+        return None  # These inputs cannot reach every unstable mode. Another controller may.
+    gain = -np.linalg.solve(np.eye(len(moved)) + b.T @ cost @ b, b.T @ cost @ a) / size
+    gain = input_scale[:, None] * gain @ modes / state_scale
+    return np.pad(gain, ((0, 0), (0, len(observer.a) - len(model.a))))
