@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -161,6 +162,19 @@ class Model:
         return from_control(system).declared(
             disturbances, signals, bounds, system.dt or None, time_unit
         )
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> LinearModel:
+        """Read a linear model that ``save`` wrote."""
+        from hierarchy_core.modelling.storage import load_model
+
+        return load_model(path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a linear model to a file that ``Model.load`` reads."""
+        from hierarchy_core.modelling.storage import save_model
+
+        save_model(self, path)
 
     @property
     def variables(self) -> dict[str, Signal]:
