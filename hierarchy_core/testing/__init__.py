@@ -1,0 +1,99 @@
+"""The conformance kit: checks that a plant or a layer keeps the promises a stack relies on.
+
+One call runs every check. For one test per check::
+
+    @pytest.mark.parametrize("check", testing.CHECKS["controller"])
+    def test_conforms(check):
+        testing.check_controller(Mine(gain=2), only=check)
+
+A failed check raises ``AssertionError``, with its name and what to change.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from hierarchy_core.contracts.layers import Controller, Estimator, Optimizer, Plant
+from hierarchy_core.contracts.registry import call
+from hierarchy_core.modelling.checks import check_names
+from hierarchy_core.testing import layers, plants
+from hierarchy_core.testing.trial import Trial
+
+__all__ = ["CHECKS", "check_controller", "check_estimator", "check_optimizer", "check_plant"]
+
+_CHECKS: dict[str, dict[str, Callable[[Any], None]]] = {
+    kind: {check.__name__: check for check in checks}
+    for kind, checks in ({"plant": plants.CHECKS} | layers.CHECKS).items()
+}
+
+CHECKS: Mapping[str, tuple[str, ...]] = {kind: tuple(named) for kind, named in _CHECKS.items()}
+"""The names of the checks for each kind: plant, estimator, controller and optimizer."""
+
+_Names = str | Iterable[str]
+
+
+def check_controller(
+    controller: Controller, *, only: _Names | None = None, skip: _Names = (), **options: Any
+) -> None:
+    """Run a controller in short simulations, and check that it keeps its promises.
+
+    Args:
+        controller: The controller, not yet started.
+        only: The checks to run, from ``CHECKS``. By default all.
+        skip: The checks to leave out.
+        **options: The stack that its tuning refers to. Each may be left out.
+
+            - ``model``: a ``Model`` to simulate, or a plant. By default two lags of 5 and 2 time
+              units with gain 1, from ``u`` in (-2, 2) to ``y``.
+            - ``economics``: by default the plant's own. The default model earns 2y - u^2.
+            - ``dt``: the sample time, by default 1.
+            - ``setpoints``: by default where a small step of the inputs leads.
+            - ``estimator``, ``controller``, ``optimizer``: the other layers. The default
+              controller is a gentle one that tracks every output and input and publishes a law.
+            - ``steps``: the length of a run. By default 12, or three of the layer's own steps.
+            - ``tolerance``: the share of a signal's size by which two runs may differ, by
+              default 1e-6.
+    """
+    _check("controller", call(Trial("controller", controller).set_up, options, _KIT), only, skip)
+
+
+def check_estimator(
+    estimator: Estimator, *, only: _Names | None = None, skip: _Names = (), **options: Any
+) -> None:
+    """Check an estimator on noisy readings. The options are those of ``check_controller``."""
+    _check("estimator", call(Trial("estimator", estimator).set_up, options, _KIT), only, skip)
+
+
+def check_optimizer(
+    optimizer: Optimizer, *, only: _Names | None = None, skip: _Names = (), **options: Any
+) -> None:
+    """Check an optimizer above a controller. The options are those of ``check_controller``."""
+    _check("optimizer", call(Trial("optimizer", optimizer).set_up, options, _KIT), only, skip)
+
+
+def check_plant(
+    plant: Plant,
+    *,
+    only: _Names | None = None,
+    skip: _Names = (),
+    dt: float = 1.0,
+    steps: int = 5,
+) -> None:
+    """Step a plant's inputs a little for ``steps`` samples of ``dt``, and check what it shows.
+
+    This writes to the plant: give it a simulation, never a real process.
+    """
+    _check("plant", plants.PlantTrial(plant, dt, steps), only, skip)
+
+
+_KIT = "the conformance kit"
+
+
+def _check(kind: str, trial: Any, only: _Names | None, skip: _Names) -> None:
+    checks = _CHECKS[kind]
+    skipped = check_names(skip, checks, "skip")
+    for name in check_names(checks if only is None else only, checks, "only"):
+        try:
+            if name not in skipped:
+                checks[name](trial)
+        except AssertionError as error:
+            raise AssertionError(f"The {kind} fails the check {name!r}: {error}") from error

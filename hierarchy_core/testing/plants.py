@@ -1,0 +1,97 @@
+"""The checks of plants. Each function's name is its check's."""
+
+import copy
+import math
+import pickle
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+from hierarchy_core.contracts.layers import Plant
+from hierarchy_core.contracts.messages import Measurement
+from hierarchy_core.running.encoding import encode
+from hierarchy_core.testing.fixtures import nudged
+from hierarchy_core.testing.trial import expect
+
+
+@dataclass(frozen=True)
+class PlantTrial:
+    """A plant under test, and how long to run it."""
+
+    plant: Plant
+    dt: float
+    steps: int
+
+    def run(self, plant: Plant | None = None, start: float = 0.0) -> list[Measurement]:
+        """Return what the plant, or another, shows while its inputs are held off nominal."""
+        plant = plant or self.plant
+        try:
+            seen = [plant.start(self.dt, start)]
+            seen += [plant.step(nudged(plant.model, 0.01)) for _ in range(self.steps)]
+        finally:
+            if close := getattr(plant, "close", None):
+                close()
+        for each in seen:
+            expect(isinstance(each, Measurement), f"it returns {each!r}, not a Measurement.")
+        return seen
+
+
+def shows_its_signals(trial: PlantTrial) -> None:
+    """It gives a finite reading of each measured signal, and no name that its model lacks."""
+    model = trial.plant.model
+    due = {name for name in model.measured if not model.signals[name].interval}
+    for seen in trial.run():
+        when = f"at time {seen.time:g}"
+        for name, value in (*seen.values.items(), *seen.truth.items()):
+            expect(name in model.signals, f"{when} it shows {name!r}, which its model lacks.")
+            expect(math.isfinite(value), f"{when} its {name!r} is {value}.")
+        absent = sorted(due - seen.values.keys())
+        expect(not absent, f"{when} it has no reading of {absent}, which its model measures.")
+
+
+def keeps_time(trial: PlantTrial) -> None:
+    """Its clock begins where it is told to, and advances by one sample time."""
+    for sample, seen in enumerate(trial.run(start=3 * trial.dt), start=3):
+        due = sample * trial.dt
+        expect(math.isclose(seen.time, due), f"its time is {seen.time:g} when {due:g} is due.")
+
+
+def holds_its_inputs(trial: PlantTrial) -> None:
+    """It reports the inputs that it was given."""
+    shown = trial.run()[-1].values
+    for name, value in nudged(trial.plant.model, 0.01).items():
+        held = shown.get(name, math.nan)
+        expect(math.isclose(held, value), f"given {name} = {value:g}, it reports {held:g}.")
+
+
+def repeatable(trial: PlantTrial) -> None:
+    """Two copies show the same."""
+    first, second = (trial.run(copy.deepcopy(trial.plant)) for _ in range(2))
+    expect(encode(first) == encode(second), "two copies differ. Seed its random numbers.")
+
+
+def restarts(trial: PlantTrial) -> None:
+    """A second run shows what the first did."""
+    same = encode(trial.run()) == encode(trial.run())
+    expect(same, "its second run differs. Reset its state and its random numbers in start.")
+
+
+def goes_to_a_worker(trial: PlantTrial) -> None:
+    """Even after a run it can be sent to another process, and shows the same there."""
+    same = encode(trial.run()) == encode(trial.run(shipped(trial.plant)))
+    expect(same, "it runs differently after pickling.")
+
+
+CHECKS = (shows_its_signals, keeps_time, holds_its_inputs, repeatable, restarts, goes_to_a_worker)
+
+
+def shipped(value: Any) -> Any:
+    """Return a value as a worker of a sweep would receive it."""
+    try:
+        return pickle.loads(cloudpickle.dumps(value))
+    except Exception as error:
+        raise AssertionError(
+            f"it cannot be pickled ({error}). Build solvers and open files in start, and not in "
+            "the constructor."
+        ) from error
