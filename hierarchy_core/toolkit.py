@@ -1,6 +1,7 @@
 """What the author of a layer needs beyond the names in ``hierarchy_core`` itself."""
 
 from hierarchy_core.contracts.law import Law, LawController, Layout
+from hierarchy_core.contracts.tracker import Belief, Tracker
 from hierarchy_core.modelling.checks import (
     check_bounds,
     check_count,
@@ -25,6 +26,7 @@ from hierarchy_core.numerics.steady import SteadyOptimum, SteadyProblem
 __all__ = [
     "NLP",
     "Array",
+    "Belief",
     "BoundEconomics",
     "Element",
     "Integrator",
@@ -37,6 +39,7 @@ __all__ = [
     "Scheduled",
     "SteadyOptimum",
     "SteadyProblem",
+    "Tracker",
     "Values",
     "check_bounds",
     "check_count",
