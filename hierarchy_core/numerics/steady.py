@@ -1,70 +1,107 @@
 """The most profitable steady state of a model."""
 
+import dataclasses
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from hierarchy_core.modelling.checks import Bounds, check_bounds, check_names, check_number
 from hierarchy_core.modelling.economics import Economics
 from hierarchy_core.modelling.errors import SolveError
 from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.schedule import foresee
 from hierarchy_core.modelling.signals import Array, gather, scales
 from hierarchy_core.modelling.tracing import column
 from hierarchy_core.numerics.collocation import equation_sizes
 from hierarchy_core.numerics.nlp import NLP, NLPSolution
+from hierarchy_core.numerics.optimum import ActiveConstraint, Expansion, SteadyOptimum
 from hierarchy_core.numerics.status import Status
 
-
-@dataclass(frozen=True, eq=False)
-class SteadyOptimum:
-    """A steady optimum, or the point where the search gave up if ``status`` is not usable.
-
-    Attributes:
-        values: Every signal, with the outputs as the plant would show them.
-        profit: Money per time unit.
-    """
-
-    status: Status
-    values: dict[str, float]
-    profit: float
-    solution: NLPSolution
+# An interior-point method leaves a weakly active constraint with a gap and a multiplier near
+# the square root of its tolerance. Both are compared with _WEAK, once scaled.
+_OPTIONS = {"tol": 1e-10, "acceptable_tol": 1e-8, "acceptable_iter": 3}
+_WEAK = 3e-5
+_RUNAWAY = 1e8
 
 
 class SteadyProblem:
-    """Maximise profit over the steady states of a model, within its bounds and limits."""
+    """Maximise profit over the steady states of a model, within its bounds and limits.
 
-    def __init__(self, model: Model, economics: Economics) -> None:
+    ``options`` go to IPOPT.
+
+    Attributes:
+        quantities: What can be held or limited: every signal and derived quantity.
+    """
+
+    def __init__(
+        self, model: Model, economics: Economics, *, options: Mapping[str, Any] | None = None
+    ) -> None:
         self.model, self.economics = model, economics.bind(model)
         self._free = model.states | model.algebraics | model.inputs
         self._given = model.disturbances | model.parameters
         self._scale = scales(self._free)
-        vectors, symbols = model.symbols()
-        free, given = column(vectors[:3]), column(vectors[3:])
+        (states, algebraics, inputs, *given), symbols = model.symbols()
+        free = column([states, algebraics, inputs])
+        input_bias = ca.SX.sym("input_bias", len(model.inputs))
         bias = ca.SX.sym("bias", len(model.outputs))
+        slopes = ca.SX.sym("slopes", len(model.outputs), len(model.inputs))
         prices = ca.SX.sym("prices", len(economics.prices))
-        rates, residuals, outputs = model.function(*vectors)
-        shown = outputs + bias
+        known = column([*given, input_bias, bias, ca.vec(slopes), prices])
+
+        rates, residuals, outputs = model.function(states, algebraics, inputs + input_bias, *given)
+        balances = column([rates - (states if model.dt else 0), residuals]) / equation_sizes(model)
+        shown = outputs + bias + ca.mtimes(slopes, inputs)
         symbols |= {name: shown[row] for row, name in enumerate(model.outputs)}
         signals = column(symbols[name] for name in self.economics.signals)
-        profit, limited = self.economics.function(signals, prices)
-        _, lows, highs = self.economics.details(signals, prices)
+        profit, _ = self.economics.function(signals, prices)
+        derived, lows, highs = self.economics.details(signals, prices)
+        symbols |= {name: derived[row] for row, name in enumerate(economics.derived)}
         banded = column(symbols[name] for name in self.economics.banded)
         off_centre = ca.sumsqr((banded - (lows + highs) / 2) / (highs - lows + 1e-9))
-        balances = column([rates - (vectors[0] if model.dt else 0), residuals])
 
+        # Each quantity has one constraint: a bound on a variable, or else a row. An output is
+        # always a row, because its limits apply with its bias.
+        plain = [name for name in self._free if name not in model.outputs]
+        self._columns = [index for index, name in enumerate(self._free) if name in plain]
+        self.quantities = tuple(dict.fromkeys([*plain, *symbols]))
+        sizes = dict.fromkeys(economics.derived, 1.0)
+        sizes |= {name: signal.scale for name, signal in model.signals.items()}
+        sizes |= zip(self.economics.limited, self.economics.scales, strict=True)
+        sizes |= {name: self._free[name].scale for name in plain}
+        self._sizes = gather(sizes, self.quantities)
+        quantities = column(symbols[name] for name in self.quantities)
         self._count = balances.shape[0]
-        known = column([given, bias, prices])
-        self._evaluate = ca.Function(
-            "steady", [free, known], [profit, shown, ca.gradient(profit, free)]
-        )
+        self._function = ca.Function("steady", [free, known], [profit, balances, quantities])
+        terms = column([profit, ca.gradient(profit, free) * self._scale])
+        self._terms = ca.Function("terms", [free, known], [terms])
+
         weights = ca.SX.sym("weights", 2)
         objective = weights[0] * off_centre - weights[1] * profit
-        constraints = column([balances / equation_sizes(model), limited / self.economics.scales])
+        constraints = column([balances, *ca.vertsplit(quantities / self._sizes)[len(plain) :]])
         objective, constraints = ca.substitute(
             [objective, constraints], [free], [free * self._scale]
         )
-        self._nlp = NLP(free, objective, constraints, column([known, weights]))
+        self._nlp = NLP(
+            free,
+            objective,
+            constraints,
+            column([known, weights]),
+            options=_OPTIONS | dict(options or {}),
+        )
+
+    def ranges(self, time: float = 0.0, now: float | None = None) -> dict[str, tuple[float, float]]:
+        """Return (low, high) for every quantity, from its bounds and its limits together."""
+        ranges = dict.fromkeys(self.quantities, (-math.inf, math.inf))
+        for name, signal in (self._free | self.model.outputs).items():
+            ranges[name] = (signal.low, signal.high)
+        for name, ends in self.economics.economics.limits.items():
+            low, high = (float(foresee(end, np.array([time]), now)[0]) for end in ends)
+            ranges[name] = (max(low, ranges[name][0]), min(high, ranges[name][1]))
+        return ranges
 
     def solve(
         self,
@@ -73,6 +110,9 @@ class SteadyProblem:
         time: float = 0.0,
         now: float | None = None,
         bias: Mapping[str, float] | None = None,
+        slopes: Mapping[tuple[str, str], float] | None = None,
+        hold: Mapping[str, float] | None = None,
+        limits: Mapping[str, Bounds] | None = None,
         starts: int = 0,
     ) -> SteadyOptimum:
         """Return the best optimum found.
@@ -84,48 +124,196 @@ class SteadyProblem:
             values: The disturbances and parameters, and a guess for the rest. Others are nominal.
             time: When prices and limits are read.
             now: The present, if they may be read only as far as they can be foreseen.
-            bias: What to add to each output.
+            bias: What to add to each output, and to the effect of each input.
+            slopes: For (output, input), the multiple of the input to add to the output.
+            hold: Quantities to keep at given values, whatever their limits.
+            limits: (low, high) in place of the ``ranges`` of some quantities.
             starts: How many further searches start from seeded random inputs.
         """
-        point = {name: signal.nominal for name, signal in self.model.variables.items()}
+        model, bias, slopes = self.model, bias or {}, slopes or {}
+        point = {name: signal.nominal for name, signal in model.variables.items()}
         point |= values or {}
-        times = np.array([time])
         known = np.concatenate(
             [
                 gather(point, self._given),
-                [(bias or {}).get(name, 0.0) for name in self.model.outputs],
-                self.economics.prices(times, now=now)[:, 0],
+                [bias.get(name, 0.0) for name in (*model.inputs, *model.outputs)],
+                [slopes.get((y, u), 0.0) for u in model.inputs for y in model.outputs],
+                self.economics.prices(np.array([time]), now=now)[:, 0],
             ]
         )
-        limits = np.array(self.economics.limits(times, now=now))[..., 0] / self.economics.scales
-        constraint_bounds = np.hstack([np.zeros((2, self._count)), limits])
-        # The bounds of an output are among the limits, where they include its bias.
-        bounds = np.array(
-            [
-                (-np.inf, np.inf) if name in self.model.outputs else signal.bounds
-                for name, signal in self._free.items()
-            ]
-        ).T
+        ranges, limits, hold = self.ranges(time, now), limits or {}, hold or {}
+        for name in check_names(limits, ranges, "limits"):
+            ranges[name] = check_bounds(limits[name], f"The limits of {name!r}")
+        for name in check_names(hold, ranges, "hold"):
+            ranges[name] = (check_number(hold[name], f"hold[{name!r}]"), float(hold[name]))
+        ends = np.array(list(ranges.values())).T
+        guess = gather(point, self._free) / self._scale
+        for name, (low, high) in ranges.items():
+            if low > high:
+                # Solved at one end only to have a point to report.
+                optimum = self._search(guess, known, np.minimum(ends, ends[1]))
+                why = f"{name} >= {low:g} and {name} <= {high:g} cannot both hold"
+                return dataclasses.replace(optimum, status=Status.INFEASIBLE, message=why)
 
-        def search(guess: Array, *, centring: bool = False) -> NLPSolution:
-            profit, _, gradient = self._evaluate(guess * self._scale, known)
-            size = max(abs(float(profit)), np.abs(gradient.full().ravel() * self._scale).max())
-            weights = [1, 0] if centring else [0, 1 / size if 1e-6 < size < np.inf else 1]
-            return self._nlp.solve(
-                guess,
-                np.concatenate([known, weights]),
-                bounds=(bounds[0] / self._scale, bounds[1] / self._scale),
-                constraint_bounds=(constraint_bounds[0], constraint_bounds[1]),
-            )
-
-        guesses = [gather(point, self._free) / self._scale, *self._scattered(point, starts)]
+        guesses = [guess, *self._scattered(point, starts)]
         if self.economics.banded:
-            guesses.append(search(guesses[0], centring=True).variables)
-        found = [self._optimum(search(guess), known, point) for guess in guesses]
+            guesses.append(self._search(guess, known, ends, centring=True).solution.variables)
+        found = [self._search(each, known, ends) for each in guesses]
         usable = [optimum for optimum in found if optimum.status.usable]
         if usable:
             return max(usable, key=lambda optimum: optimum.profit)
-        return min(found, key=lambda optimum: optimum.solution.violation)
+        return self._explain(min(found, key=lambda each: each.solution.violation), guess, ends)
+
+    def expand(self, optimum: SteadyOptimum) -> Expansion:
+        """Return the derivatives at an optimum, from which its sensitivities follow exactly."""
+        free = optimum.solution.variables * self._scale
+        prices = [optimum.active[n].price if n in optimum.active else 0 for n in self.quantities]
+        first, second = self._derivatives
+        profit, balances, quantities = (part.full() for part in first(free, optimum.known))
+        count, scale = self._count, self._scale[: self._count]
+        inner = balances[:, :count] * scale
+        try:
+            following = -np.linalg.solve(inner, balances[:, count:])
+        except np.linalg.LinAlgError:
+            following = np.full_like(balances[:, count:], np.inf)
+        if not np.all(np.abs(following) <= 1e12 * np.abs(balances[:, count:]).max(0, initial=0)):
+            raise SolveError(
+                "The inputs do not determine the steady state, as when a level integrates. "
+                "Close that loop inside the model."
+            )
+        basis = np.vstack([scale[:, None] * following, np.eye(following.shape[1])])
+        adjoint = np.linalg.solve(inner.T, scale * (profit[0] - prices @ quantities)[:count])
+        hessian = second(free, optimum.known, adjoint, prices).sparse()
+        return Expansion(
+            (*self.model.inputs, *self._given),
+            dict(zip(self.quantities, quantities @ basis, strict=True)),
+            profit[0] @ basis,
+            basis.T @ (hessian @ basis),
+        )
+
+    @cached_property
+    def _derivatives(self) -> tuple[ca.Function, ca.Function]:
+        free, known = self._function.sx_in()
+        variables = column([free, *ca.vertsplit(known)[: len(self._given)]])
+        profit, balances, quantities = results = self._function(free, known)
+        adjoint, prices = ca.SX.sym("adjoint", self._count), ca.SX.sym("prices", len(self._sizes))
+        lagrangian = profit - ca.dot(adjoint, balances) - ca.dot(prices, quantities)
+        hessian, _ = ca.hessian(lagrangian, variables)
+        return (
+            ca.Function("first", [free, known], [ca.jacobian(each, variables) for each in results]),
+            ca.Function("second", [free, known, adjoint, prices], [hessian]),
+        )
+
+    @cached_property
+    def _nearest(self) -> NLP:
+        """The steady state nearest to the ranges: further variables are points inside them."""
+        free, known = self._function.sx_in()
+        _, balances, quantities = self._function(free * self._scale, known)
+        inside = ca.SX.sym("inside", len(self._sizes))
+        distance = ca.sumsqr(quantities / self._sizes - inside)
+        # The root keeps the multipliers of order one, however slight the conflict.
+        objective = ca.sqrt(distance + 1e-10)
+        return NLP(column([free, inside]), objective, balances, known, options=_OPTIONS)
+
+    def _bounds(self, ends: Array) -> Array:
+        bounds = np.tile([[-np.inf], [np.inf]], len(self._free))
+        bounds[:, self._columns] = (ends / self._sizes)[:, : len(self._columns)]
+        return bounds
+
+    def _search(
+        self, guess: Array, known: Array, ends: Array, *, centring: bool = False
+    ) -> SteadyOptimum:
+        # The guess may be an optimum of zero profit, so a point beside it is sized too.
+        points = np.column_stack([guess, guess + 0.01]) * self._scale[:, None]
+        terms = np.abs(self._terms(points, known).full())
+        size = terms[np.isfinite(terms)].max(initial=0)
+        size = size if size > 1e-12 else 1.0
+        rows = (ends / self._sizes)[:, len(self._columns) :]
+        solution = self._nlp.solve(
+            guess,
+            np.concatenate([known, [1, 0] if centring else [0, 1 / size]]),
+            bounds=tuple(self._bounds(ends)),
+            constraint_bounds=tuple(np.hstack([np.zeros((2, self._count)), rows])),
+        )
+        if solution.status is Status.SUBOPTIMAL and np.abs(solution.variables).max() > _RUNAWAY:
+            solution = dataclasses.replace(solution, status=Status.FAILED)
+        multipliers = np.concatenate(
+            [solution.bound_multipliers[self._columns], solution.multipliers[self._count :]]
+        )
+        return self._optimum(solution, known, ends, multipliers, size)
+
+    def _optimum(
+        self, solution: NLPSolution, known: Array, ends: Array, multipliers: Array, size: float
+    ) -> SteadyOptimum:
+        profit, _, found = self._function(solution.variables * self._scale, known)
+        found = found.full().ravel()
+        with np.errstate(invalid="ignore"):
+            gaps = np.array([found - ends[0], ends[1] - found]) / self._sizes
+        active = {}
+        for index in np.flatnonzero(gaps.min(axis=0) <= np.maximum(_WEAK, np.abs(multipliers))):
+            low, high = ends[:, index].tolist()
+            price = float(multipliers[index] * size / self._sizes[index])
+            weak = bool(abs(multipliers[index]) <= _WEAK)
+            if low == high:
+                constraint = ActiveConstraint("held", low, price, False)
+            elif gaps[0, index] < gaps[1, index] if weak else multipliers[index] < 0:
+                constraint = ActiveConstraint("low", low, 0.0 if weak else price, weak)
+            else:
+                constraint = ActiveConstraint("high", high, 0.0 if weak else price, weak)
+            active[self.quantities[index]] = constraint
+        values = dict(zip(self.quantities, found.tolist(), strict=True))
+        derived = {name: values.pop(name) for name in self.economics.economics.derived}
+        message = "; ".join(
+            f"{each.describe(name)} is weakly active: its shadow price is zero"
+            for name, each in active.items()
+            if each.weak
+        )
+        return SteadyOptimum(
+            solution.status, values, float(profit), solution, derived, active, message, known
+        )
+
+    def _explain(self, failure: SteadyOptimum, guess: Array, ends: Array) -> SteadyOptimum:
+        """Name the constraints in conflict. If none are, search again from a feasible point."""
+        known, count, bounds = failure.known, len(self._free), self._bounds(ends)
+        start = np.nan_to_num(self._function(guess * self._scale, known)[2].full().ravel())
+        for _ in range(2):
+            nearest = self._nearest.solve(
+                np.concatenate([guess, start / self._sizes]),
+                known,
+                bounds=tuple(np.hstack([bounds, ends / self._sizes])),
+            )
+            if nearest.status.usable:
+                break
+            # The bounds of states guard the equations, so they give way last.
+            bounds[:, : self._count] = [[-np.inf], [np.inf]]
+        else:
+            why = "no steady state was found within the bounds of the inputs"
+            return dataclasses.replace(failure, active={}, message=why)
+        if nearest.objective < 1.005e-5:
+            optimum = self._search(nearest.variables[:count], known, ends)
+            if optimum.status.usable:
+                return optimum
+            sizes = dict(zip(self._free, np.abs(optimum.solution.variables), strict=True))
+            runaway = ", ".join(name for name in self.model.inputs if sizes[name] > _RUNAWAY)
+            why = f"the limits can be met, but the solver stopped: {optimum.solution.message}"
+            why = f"the profit has no maximum: give bounds to {runaway}" if runaway else why
+            return dataclasses.replace(optimum, status=Status.FAILED, active={}, message=why)
+        multipliers = nearest.bound_multipliers[count:].copy()
+        multipliers[: len(self._columns)] += nearest.bound_multipliers[self._columns]
+        nearest = dataclasses.replace(
+            nearest, status=Status.INFEASIBLE, variables=nearest.variables[:count]
+        )
+        optimum = self._optimum(nearest, known, ends, multipliers, math.nan)
+        conflict = {
+            name: each
+            for name, each in optimum.active.items()
+            if abs(multipliers[self.quantities.index(name)]) > _WEAK
+        }
+        reached = optimum.values | optimum.derived
+        wanted = " and ".join(each.describe(name) for name, each in conflict.items())
+        closest = ", ".join(f"{name} = {reached[name]:g}" for name in conflict)
+        why = f"no steady state has {wanted}; the nearest has {closest}"
+        return dataclasses.replace(optimum, active=conflict, message=why)
 
     def _scattered(self, point: Mapping[str, float], count: int) -> Iterator[Array]:
         """Yield the steady states of random inputs, spread as a Latin hypercube."""
@@ -142,13 +330,3 @@ class SteadyProblem:
             except SolveError:
                 start = {**point, **held}
             yield gather(start, self._free) / self._scale
-
-    def _optimum(
-        self, solution: NLPSolution, known: Array, point: Mapping[str, float]
-    ) -> SteadyOptimum:
-        free = solution.variables * self._scale
-        profit, outputs, _ = self._evaluate(free, known)
-        values = {name: point[name] for name in self._given}
-        values |= zip(self._free, free.tolist(), strict=True)
-        values |= zip(self.model.outputs, outputs.full().ravel().tolist(), strict=True)
-        return SteadyOptimum(solution.status, values, float(profit), solution)
