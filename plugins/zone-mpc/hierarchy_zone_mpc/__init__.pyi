@@ -1,0 +1,3 @@
+from .controller import ZoneMPC
+
+__all__ = ["ZoneMPC"]

@@ -1,0 +1,275 @@
+"""MPC with zones and with targets on combinations of measurements."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import (
+    Array,
+    Law,
+    Scheduled,
+    check_count,
+    check_mapping,
+    check_names,
+    check_number,
+    check_positive,
+    check_weights,
+    foresee,
+)
+from hierarchy_mpc import Prediction, PredictiveController
+from hierarchy_zone_mpc.ends import CarryingObserver, End, finite_ends
+from hierarchy_zone_mpc.penalties import SoftLaw, SoftRange, doubling_blocks, soften
+
+# The default penalties, beside what it costs to move the inputs by their own scale. Zones
+# outrank the constraints that a plan holds active, and both outrank the targets.
+_ZONE_PRIORITY, _ACTIVE_PRIORITY = 1e3, 1e1
+# An input without a move weight gets this share of that cost, which keeps the QP well posed.
+_LEAST_MOVE_COST = 1e-6
+
+
+class ZoneMPC(PredictiveController):
+    """Linear MPC with zones and combined targets: eq. 3-19 of Graciano and others.
+
+    Inside its zone a signal costs nothing. Outside, it costs an exact l1 penalty, so targets
+    give way to zones. Input bounds and move limits are hard. A weight left out is zero.
+
+    Args:
+        horizon: The prediction horizon p, in its own samples.
+        moves: The control horizon m, after which the inputs are held. By default the horizon.
+        zones: (low, high) for outputs and inputs. An end may be ``None`` or a ``Schedule``. Other
+            signals take the economics' limits, and a plan's zones come before both.
+        zone_weights: M, the penalty per unit outside a zone at each sample. By default it is
+            made large beside the other weights.
+        zone_start: The first sample ahead at which zones count. Raise it to step over an
+            inverse response, or for a gentler return to the zone.
+        output_weights: On each output's squared distance from its reference.
+        input_weights: On each input's squared distance from its reference.
+        combination_weights: Q, on each of a plan's combinations c = H y, as one number or by
+            name. While a plan has combinations, they replace the two kinds of target above.
+        move_weights: R, on each input's squared change.
+        move_limits: The largest change of an input in one move.
+        scale: True divides each signal by its nominal value before it is weighted. A dictionary
+            does the same, and gives other divisors for the signals that it names.
+        every_sample: Whether each sample has a slack of its own, as in the paper. By default
+            blocks of 1, 1, 2, 4, ... samples share one, which is as exact and much smaller.
+        inputs: The inputs to move, by default all. The rest are fed forward.
+        every: It steps once in this many samples of the stack.
+        model: A model of its own, in place of the stack's.
+    """
+
+    name = "zone-mpc"
+    accepts = frozenset({"combinations", "active", "zones"})
+    observer: CarryingObserver
+
+    def __init__(
+        self,
+        *,
+        horizon: int,
+        moves: int | None = None,
+        zones: Mapping[str, tuple[Scheduled | None, Scheduled | None]] | None = None,
+        zone_weights: Mapping[str, float] | None = None,
+        zone_start: int = 1,
+        output_weights: Mapping[str, float] | None = None,
+        input_weights: Mapping[str, float] | None = None,
+        combination_weights: float | Mapping[str, float] = 1.0,
+        move_weights: Mapping[str, float] | None = None,
+        move_limits: Mapping[str, float] | None = None,
+        scale: bool | Mapping[str, float] = False,
+        every_sample: bool = False,
+        inputs: Iterable[str] | None = None,
+        every: int = 1,
+        model: hc.Model | None = None,
+    ) -> None:
+        super().__init__(
+            horizon=horizon,
+            moves=moves,
+            move_weights=move_weights,
+            move_limits=move_limits,
+            scale=scale,
+            inputs=inputs,
+            every=every,
+            model=model,
+        )
+        self.zones = hc.Economics(limits=check_mapping(zones, "zones")).limits
+        self.zone_weights = {
+            name: check_positive(weight, f"zone_weights[{name!r}]")
+            for name, weight in check_mapping(zone_weights, "zone_weights").items()
+        }
+        self.zone_start = check_count(zone_start, "zone_start")
+        if self.zone_start > self.horizon:
+            raise hc.SetupError(f"zone_start ({zone_start}) must not exceed horizon ({horizon}).")
+        self.output_weights = check_weights(output_weights, "output_weights")
+        self.input_weights = check_weights(input_weights, "input_weights")
+        self.combination_weights = (
+            check_weights(combination_weights, "combination_weights")
+            if isinstance(combination_weights, Mapping)
+            else check_number(combination_weights, "combination_weights", minimum=0)
+        )
+        self.every_sample = every_sample
+
+    def build(self, context: hc.Context) -> Law:
+        """Check the names, and return the law for the set-points alone."""
+        self.context, model = context, context.model.linearize()
+        moved = check_names(self.inputs or model.inputs, model.inputs, "inputs")
+        self._zoned = dict.fromkeys([*model.outputs, *moved])
+        self._signals = model.outputs | model.inputs | model.disturbances
+        check_names(self.zones, self._zoned, "zones")
+        check_names(self.zone_weights, self._zoned, "zone_weights")
+        check_names(self.output_weights, model.outputs, "output_weights")
+        check_names(self.input_weights, moved, "input_weights")
+        self._combinations: dict[str, dict[str, float]] = {}
+        self._ends = tuple(self._ends_for(hc.Plan()))
+        return super().build(context)
+
+    def initial_state(self, estimate: hc.Estimate) -> Array:
+        """Start the model where the first readings put the plant, and read the zones."""
+        return self._follow(hc.Plan(), self.observer.plain.initial(estimate.values), estimate.time)
+
+    def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Move:
+        """Return the move. Its status is ``SOFTENED`` if some zone cannot be kept."""
+        state = self._follow(plan, self.memory["state"], estimate.time)
+        self.memory = {**self.memory, "state": state}
+        move = super().step(estimate, plan)
+        if plan.time == estimate.time:
+            ignored = [name for name in {**plan.active, **plan.zones} if name not in self._signals]
+            if ignored:
+                note = f"its model has no {', '.join(ignored)}, so it leaves that part of the plan"
+                return dataclasses.replace(move, notes=(*move.notes, note))
+        return move
+
+    def law_over(self, horizon: int, moves: int) -> Law:
+        """Return this controller's law with other horizons, and the same state."""
+        self.observer = CarryingObserver(self.observer, self._ends)
+        weights = self._target_weights()
+        prediction = self.predict(horizon, moves, weights)
+        combined = {
+            name: np.sum([h * self._trajectory(prediction, y, horizon) for y, h in row.items()], 0)
+            for name, row in self._combinations.items()
+        }
+        signals = {**prediction.outputs, **prediction.inputs, **combined}
+        costs = self.move_costs(prediction)
+        for name, weight in weights.items():
+            reference = prediction.known(prediction.layout.reference(name))
+            errors = signals[name] - _held(reference, len(signals[name]))
+            size = 1.0 if name in combined else self.sizes[name]
+            costs.append(np.sqrt(weight) / size * errors)
+        effort = sum(np.square(rows[:, : prediction.size]).sum() for rows in costs) or 1.0
+        costs += [
+            np.sqrt(_LEAST_MOVE_COST * effort) / self._signals[name].scale * rows
+            for name, rows in prediction.changes.items()
+            if not self.move_weights.get(name) and (self._ends or not weights)
+        ]
+        ranges = self._ranges(prediction, horizon, effort)
+        prediction = dataclasses.replace(prediction, outputs={**prediction.outputs, **combined})
+        soft = soften(prediction, np.vstack(costs), list(ranges.values()))
+        law = self.publish(soft.prediction, soft.costs, soft.constraints)
+        count = sum(each.slacks for (active, _), each in ranges.items() if not active)
+        return SoftLaw(
+            **{field.name: getattr(law, field.name) for field in dataclasses.fields(law)},
+            zone_slacks=slice(prediction.size, prediction.size + count),
+            constant=soft.constant,
+        )
+
+    def _ends_for(self, plan: hc.Plan) -> dict[End, Scheduled]:
+        zones = {**self.context.economics.limits, **self.zones, **plan.zones}
+        return finite_ends(
+            {name: zones[name] for name in self._zoned if name in zones},
+            {name: plan.active[name] for name in self._zoned if name in plan.active},
+            self.horizon,
+        )
+
+    def _follow(self, plan: hc.Plan, state: Array, now: float) -> Array:
+        """Rebuild the law if the plan needs another, and return the state with today's ends.
+
+        The model's part of the state does not depend on the law, so a rebuild gives no bump.
+        """
+        ends = self._ends_for(plan)
+        combinations = {
+            name: dict(terms)
+            for name, terms in plan.combinations.items()
+            if not self._signals.keys().isdisjoint(terms)
+        }
+        if tuple(ends) != self._ends or combinations != self._combinations:
+            for name, terms in combinations.items():
+                check_names(terms, self._signals, f"The combination {name!r}")
+                check_names(name, plan.references, "Each combination needs a reference")
+                if isinstance(self.combination_weights, dict):
+                    check_names(name, self.combination_weights, "combination_weights")
+            before = self._ends, self._combinations, self.observer
+            self._ends, self._combinations = tuple(ends), combinations
+            try:
+                self.law = self.law_over(self.horizon, self.moves)
+            except hc.SetupError:
+                self._ends, self._combinations, self.observer = before
+                raise
+        parts = [state[: len(self.observer.plain.a)]]
+        for end, value in ends.items():
+            if isinstance(value, hc.Schedule):
+                # An input applies from now, and an output is first judged a sample later.
+                ahead = np.arange(end.length) + (end.name not in self.inputs)
+                parts.append(foresee(value, now + self.context.dt * self.every * ahead, now))
+            else:
+                parts.append(np.array([value]))
+        return np.concatenate(parts)
+
+    def _target_weights(self) -> dict[str, float]:
+        given = self.combination_weights
+        weights = {
+            name: given[name] if isinstance(given, dict) else given for name in self._combinations
+        }
+        weights = weights or self.output_weights | self.input_weights
+        return {name: weight for name, weight in weights.items() if weight}
+
+    def _trajectory(self, prediction: Prediction, name: str, horizon: int) -> Array:
+        """Return any signal's rows over the whole horizon."""
+        layout, planned = prediction.layout, {**prediction.outputs, **prediction.inputs}
+        if name in planned:
+            return _held(planned[name], horizon)
+        rows = layout.forecast(name) if name in layout.forecasts else layout.reading(name)
+        return _held(prediction.known(rows), horizon)
+
+    def _ranges(
+        self, prediction: Prediction, horizon: int, effort: float
+    ) -> dict[tuple[bool, str], SoftRange]:
+        """Return eq. 10 for each zone and each active signal that some move reaches."""
+        states = prediction.known(prediction.layout.state())[len(self.observer.plain.a) :]
+        ends: dict[tuple[bool, str], list[tuple[int, Array]]] = {}
+        for end in self._ends:
+            rows, states = states[: end.length], states[end.length :]
+            ends.setdefault((end.active, end.name), []).append((end.sign, rows))
+        ranges = {}
+        for (active, name), sides in ends.items():
+            moved = name in self.inputs
+            rows = self._trajectory(prediction, name, horizon)
+            reaches = np.linalg.norm(rows[:, : prediction.size], axis=1)
+            if not reaches.any():
+                if name in self.zones and horizon == self.horizon:
+                    raise hc.SetupError(
+                        f"No move reaches the zone of {name!r} within horizon={horizon} samples. "
+                        "Make the horizon longer than the dead time."
+                    )
+                continue
+            first = int(np.argmax(reaches > 1e-9 * reaches.max()))
+            first = first if moved else max(first, min(self.zone_start, horizon) - 1)
+            last = horizon
+            if moved and all(len(end) == 1 for _, end in sides):
+                last = len(prediction.inputs[name])
+            priority = _ACTIVE_PRIORITY if active else _ZONE_PRIORITY
+            weight = priority * effort / reaches.max()
+            if name in self.zone_weights:
+                weight = self.zone_weights[name] / self.sizes[name] * priority / _ZONE_PRIORITY
+            ranges[active, name] = SoftRange(
+                [sign * (rows - _held(end, horizon))[first:last] for sign, end in sides],
+                np.arange(last - first) if self.every_sample else doubling_blocks(last - first),
+                reaches.max(),
+                # An input's last move stands for all the samples that follow.
+                weight * horizon / last,
+            )
+        return ranges
+
+
+def _held(rows: Array, count: int) -> Array:
+    """Return ``count`` rows, repeating the last if there are too few."""
+    return rows.take(range(count), axis=0, mode="clip")
