@@ -2,6 +2,7 @@ from .contracts.hooks import Factory, hookimpl
 from .contracts.layers import Context, Controller, Estimator, Optimizer, Plant
 from .contracts.messages import Estimate, Measurement, Move, Plan
 from .contracts.registry import controller, estimator, optimizer, plant, study
+from .modelling.data import read_data
 from .modelling.economics import Economics, in_band
 from .modelling.errors import HierarchyError, HierarchyWarning, SetupError, SolveError
 from .modelling.linear import LinearModel
@@ -14,6 +15,7 @@ from .running.findings import Findings
 from .running.result import Result
 from .running.simulation import SimulatedPlant
 from .running.stack import Stack
+from .running.sweeps import sweep
 
 __all__ = [
     "Comparison",
@@ -48,5 +50,7 @@ __all__ = [
     "in_band",
     "optimizer",
     "plant",
+    "read_data",
     "study",
+    "sweep",
 ]

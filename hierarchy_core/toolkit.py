@@ -9,6 +9,7 @@ from hierarchy_core.modelling.checks import (
     check_names,
     check_number,
     check_positive,
+    check_size,
     check_weights,
 )
 from hierarchy_core.modelling.economics import BoundEconomics
@@ -20,15 +21,18 @@ from hierarchy_core.numerics.collocation import Element, collocate
 from hierarchy_core.numerics.integration import Integrator
 from hierarchy_core.numerics.nlp import NLP, NLPSolution, silence
 from hierarchy_core.numerics.observer import Observer, invariant
+from hierarchy_core.numerics.optimum import ActiveConstraint, Expansion, SteadyOptimum
 from hierarchy_core.numerics.qp import ParametricQP
-from hierarchy_core.numerics.steady import SteadyOptimum, SteadyProblem
+from hierarchy_core.numerics.steady import SteadyProblem
 
 __all__ = [
     "NLP",
+    "ActiveConstraint",
     "Array",
     "Belief",
     "BoundEconomics",
     "Element",
+    "Expansion",
     "Integrator",
     "Law",
     "LawController",
@@ -48,6 +52,7 @@ __all__ = [
     "check_number",
     "check_positive",
     "check_scheduled",
+    "check_size",
     "check_weights",
     "collocate",
     "column",

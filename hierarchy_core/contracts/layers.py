@@ -33,11 +33,18 @@ class Plant(Protocol):
         model: Its signals, and what the layers believe unless they are given another model.
         economics: What a stack uses if it is given none.
         forecasts: The disturbances that the layers may see ahead.
+        seconds_per_unit: For a plant on the wall clock, the seconds that one unit of its time
+            takes. The optimizer then runs beside the controllers.
+        advisory: It ignores the moves, which are recorded as ``u.advice``.
+        memory: As a layer's. Assigning it after ``start`` resumes a logged run.
     """
 
     model: Model
     economics: Economics | None = None
     forecasts: Mapping[str, Schedule] = _NOTHING
+    seconds_per_unit: float | None = None
+    advisory: bool = False
+    memory: Mapping[str, Any] = _NOTHING
 
     @abstractmethod
     def start(self, dt: float, time: float = 0.0) -> Measurement:
@@ -45,7 +52,10 @@ class Plant(Protocol):
 
     @abstractmethod
     def step(self, inputs: Mapping[str, float]) -> Measurement:
-        """Hold the inputs for one sample, and return the readings at its end."""
+        """Hold the inputs for one sample, and return the readings at its end.
+
+        Raise ``StopIteration`` when the data end.
+        """
 
     def close(self) -> None:
         """Release what ``start`` took. Called however the run ends."""

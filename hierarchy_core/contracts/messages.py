@@ -22,11 +22,15 @@ class Measurement:
         values: Readings of outputs and measured disturbances, and the inputs held until now.
             An estimator receives only good readings, and every input and disturbance.
         truth: Every signal's true value, if the plant is simulated. Layers never see it.
+        notes: What the plant has to report, such as a lost connection. Each becomes an event.
+        hold: The plant takes no move now: it is out of reach, or its operator has disabled control.
     """
 
     time: float
     values: Mapping[str, float]
     truth: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    hold: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
