@@ -1,7 +1,7 @@
 """What a run earned, and which limits it broke."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,59 +10,45 @@ import pandas as pd
 from hierarchy_core.modelling.economics import BoundEconomics
 from hierarchy_core.modelling.signals import Array
 
+# The columns of a result's tables. A key is the table's name, then the column's.
+Columns = dict[tuple[Any, ...], Array]
+
 # An optimizer rides a limit to about this share of the quantity's size.
 _TOLERANCE = 1e-6
 
 
-@dataclass(frozen=True)
-class Accounts:
-    """The economic columns of a ``Result``."""
-
-    earnings: pd.Series
-    derived: pd.DataFrame
-    limits: pd.DataFrame
-    bands: pd.DataFrame
-    violations: pd.DataFrame
-
-
-def settle(frame: pd.DataFrame, economics: BoundEconomics, dt: float) -> Accounts:
-    """Price a run. A step earns dt * profit(inputs at its start, outputs at its end)."""
-    times = frame.index.to_numpy()
-    rows = frame[list(economics.signals)].to_numpy().T
+def settle(
+    signals: Mapping[str, Array], times: Array, economics: BoundEconomics, dt: float
+) -> Columns:
+    """Price some rows. A step earns dt * profit(inputs at its start, outputs at its end)."""
+    rows = np.array([signals[name] for name in economics.signals]).reshape(-1, len(times))
     prices = economics.prices(times)
     # Column k of these is the step that ends at row k. Row 0 stands for itself.
     before = np.maximum(np.arange(len(times)) - 1, 0)
     responds = np.array([economics.responds(name) for name in economics.signals], dtype=bool)
     steps, step_prices = np.where(responds[:, None], rows, rows[:, before]), prices[:, before]
 
-    derived_now, lows, highs = _evaluate(economics.details, rows, prices)
-    derived_after, _, _ = _evaluate(economics.details, steps, step_prices)
-    derived = {
-        name: (derived_after if economics.responds(name) else derived_now)[row]
-        for row, name in enumerate(economics.economics.derived)
-    }
     profit, _ = _evaluate(economics.function, steps, step_prices)
+    columns: Columns = {("earnings",): np.append(dt * profit[0, 1:], np.nan)}
+    if economics.banded or economics.economics.derived:
+        now, lows, highs = _evaluate(economics.details, rows, prices)
+        after, _, _ = _evaluate(economics.details, steps, step_prices)
+        for row, name in enumerate(economics.economics.derived):
+            columns["frame", name] = (after if economics.responds(name) else now)[row]
+        for row, name in enumerate(economics.banded):
+            columns["bands", name, row, "low"] = lows[row]
+            columns["bands", name, row, "high"] = highs[row]
 
-    limits, violations = {}, {}
     for name, low, high, scale in zip(
         economics.limited, *economics.limits(times), economics.scales, strict=True
     ):
-        values = derived[name] if name in derived else frame[name].to_numpy()
+        values = signals[name] if name in signals else columns["frame", name]
         excess = np.maximum(low - values, values - high)
-        violations[name] = np.where(excess > _TOLERANCE * scale, excess, 0.0)
+        columns["violations", name] = np.where(excess > _TOLERANCE * scale, excess, 0.0)
         # No layer answers for the first outputs, and the last inputs are never applied.
-        violations[name][0 if economics.responds(name) else -1] = 0
-        limits[name, "low"], limits[name, "high"] = low, high
-    bands = {}
-    for number, name in enumerate(economics.banded):
-        bands[name, number, "low"], bands[name, number, "high"] = lows[number], highs[number]
-    return Accounts(
-        earnings=pd.Series(dt * profit[0, 1:], index=frame.index[:-1], name="earnings"),
-        derived=pd.DataFrame(derived, index=frame.index),
-        limits=pd.DataFrame(limits, index=frame.index),
-        bands=pd.DataFrame(bands, index=frame.index),
-        violations=pd.DataFrame(violations, index=frame.index),
-    )
+        columns["violations", name][0 if economics.responds(name) else -1] = 0
+        columns["limits", name, "low"], columns["limits", name, "high"] = low, high
+    return columns
 
 
 def broken_limits(frame: pd.DataFrame, violations: pd.DataFrame) -> Iterator[tuple[float, str]]:

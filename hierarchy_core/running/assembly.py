@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from hierarchy_core.contracts.layers import Context, Controller, Estimator, Layer, Optimizer
-from hierarchy_core.modelling.checks import check_count, check_names
+from hierarchy_core.modelling.checks import check_count, check_names, check_positive
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.model import Model
 
@@ -21,54 +21,76 @@ class Assembly:
     """The started layers. ``context`` holds the estimator and the controllers.
 
     Attributes:
+        layers: The estimator, if there is one, and the controllers.
+        twins: On the wall clock, each of those with the copy that the optimizer was given.
         models: Every model that is believed, the stack's own last.
     """
 
     context: Context
     optimizer: Optimizer | None
+    layers: tuple[Layer, ...]
+    twins: tuple[tuple[Layer, Layer], ...]
     models: tuple[Model, ...]
 
 
 def assemble(stack: "Stack") -> Assembly:
     """Return the started layers of a stack."""
     plant = stack.plant.model
-    context = Context(
+    bare = Context(
         model=stack.model or plant,
         dt=stack.dt,
         economics=copy.copy(stack.economics),
         forecasts=getattr(stack.plant, "forecasts", {}),
         in_service=dict(stack.in_service),
     )
-    _check_model(context.model, plant, "model")
-    layers: list[Layer] = []
+    _check_model(bare.model, plant, "model")
+    context, layers = _start_below(stack, bare)
+    optimizer, below = None, context
+    twins: tuple[tuple[Layer, Layer], ...] = ()
+    if stack.optimizer is not None:
+        if sample_seconds(stack) is not None:
+            below, copies = _start_below(stack, bare)
+            twins = tuple(zip(layers, copies, strict=True))
+        optimizer = _start(stack.optimizer, Optimizer, below, plant)
+    own = [layer.model for layer in (*layers, optimizer) if layer is not None and layer.model]
+    return Assembly(context, optimizer, layers, twins, (*own, context.model))
 
-    def started(layer: Any, protocol: Any, name: str = "") -> Any:
-        layer = _adopt(layer, protocol)
-        layer.name = name or layer.name or type(layer).__name__
-        try:
-            if layer.model is not None:
-                _check_model(layer.model, plant, "its model")
-            layer.start(dataclasses.replace(context, model=layer.model or context.model))
-        except SetupError as error:
-            error.args = (f"In the {protocol.__name__.lower()} {layer.name!r}: {error}",)
-            raise
-        layers.append(layer)
-        return layer
 
+def sample_seconds(stack: "Stack") -> float | None:
+    """Return the seconds between samples, if the stack's plant is on the wall clock."""
+    seconds = getattr(stack.plant, "seconds_per_unit", None)
+    return None if seconds is None else stack.dt * check_positive(seconds, "seconds_per_unit")
+
+
+def _start_below(stack: "Stack", context: Context) -> tuple[Context, tuple[Layer, ...]]:
+    """Start the layers below the optimizer, and return them with the context that holds them."""
+    plant, layers = stack.plant.model, []
     if stack.estimator is not None:
-        context = dataclasses.replace(context, estimator=started(stack.estimator, Estimator))
+        layers.append(_start(stack.estimator, Estimator, context, plant))
+        context = dataclasses.replace(context, estimator=layers[0])
     controllers = {
-        name: started(each, Controller, name) for name, each in _named(stack.controller).items()
+        name: _start(each, Controller, context, plant, name)
+        for name, each in named_controllers(stack.controller).items()
     }
     _share_inputs(controllers, context.model)
     check_names(stack.in_service, controllers, "in_service")
-    context = dataclasses.replace(context, controllers=controllers)
-    optimizer = None if stack.optimizer is None else started(stack.optimizer, Optimizer)
-    models = (*(layer.model for layer in layers if layer.model), context.model)
-    return Assembly(context, optimizer, models)
+    return dataclasses.replace(context, controllers=controllers), (*layers, *controllers.values())
 
 
-def _named(controllers: Any) -> dict[str, Any]:
+def _start(layer: Any, protocol: Any, context: Context, plant: Model, name: str = "") -> Any:
+    layer = _adopt(layer, protocol)
+    layer.name = name or layer.name or type(layer).__name__
+    try:
+        if layer.model is not None:
+            _check_model(layer.model, plant, "its model")
+        layer.start(dataclasses.replace(context, model=layer.model or context.model))
+    except SetupError as error:
+        error.args = (f"In the {protocol.__name__.lower()} {layer.name!r}: {error}",)
+        raise
+    return layer
+
+
+def named_controllers(controllers: Any) -> dict[str, Any]:
     """Name one controller or several. Those that share a name are numbered."""
     if not isinstance(controllers, Mapping):
         listed = list(controllers) if isinstance(controllers, list | tuple) else [controllers]

@@ -2,104 +2,218 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from time import perf_counter
-from typing import TYPE_CHECKING, Any, TypeVar
+import threading
+from collections.abc import Mapping
+from time import thread_time
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from hierarchy_core.contracts.layers import Controller, Estimator, Layer, Optimizer
-from hierarchy_core.contracts.messages import Estimate, Measurement, Move, Outcome, Plan
+from hierarchy_core.contracts.layers import Controller, Estimator
+from hierarchy_core.contracts.messages import Estimate, Measurement, Plan
 from hierarchy_core.modelling.checks import check_names
-from hierarchy_core.modelling.errors import SetupError, SolveError
+from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.schedule import Schedule, Scheduled
-from hierarchy_core.numerics.status import Status
-from hierarchy_core.running.assembly import assemble
+from hierarchy_core.running import guards
+from hierarchy_core.running.assembly import assemble, sample_seconds
 from hierarchy_core.running.journal import Journal
+from hierarchy_core.running.planning import BackgroundPlanner, Planner, Request
 from hierarchy_core.running.readings import Screen
 
 if TYPE_CHECKING:
     from hierarchy_core.running.stack import Stack
 
-Message = TypeVar("Message", bound=Outcome)
-
-_FALLBACKS = {
-    "estimator": "the readings are used as they are",
-    "optimizer": "the last plan stays in force",
-    "controller": "its inputs are held",
-}
+# On the wall clock, the share of a sample for which a move may wait for other work.
+_PATIENCE = 0.2
+_LONGEST_COAST = 1000
 
 
 class Loop:
     """The started layers of a stack, and all that changes between samples.
 
     Attributes:
-        sample: How many samples have been taken.
+        sample: How many samples have passed.
         estimate: The latest estimate.
         plan: The plan in force: the optimizer's last, over the set-points.
+        period: The seconds between samples, if the plant is on the wall clock.
+        advisory: The plant ignores the moves.
+        lock: Held during a sample of a run, so that another thread can ``update`` between two.
     """
 
     def __init__(self, stack: "Stack") -> None:
         assembly = assemble(stack)
-        self.context, self.optimizer = assembly.context, assembly.optimizer
+        self.context = assembly.context
         self.journal = Journal(strict=stack.strict)
-        self.deadline = stack.deadline
+        self.period = sample_seconds(stack)
+        self.advisory = bool(getattr(stack.plant, "advisory", False))
+        self.lock = threading.RLock()
         plant = stack.plant.model
         self.screen = Screen(plant, assembly.models, self.context.forecasts)
         self.estimate = Estimate(self.screen.values)
         self.sample = 0
-        self._inputs = tuple(plant.inputs)
+        self._layers = assembly.layers
+        self._scales = {name: signal.scale for name, signal in plant.inputs.items()}
         self._bounds = {
-            name: _common_bounds(name, plant, *assembly.models) for name in self._inputs
+            name: _common_bounds(name, plant, *assembly.models) for name in plant.inputs
         }
         # A tracked signal without a set-point aims for its nominal value.
         self._nominal: dict[str, float] = {}
         for model in assembly.models:
             point = model.point()
             self._nominal |= {name: point[name] for name in model.inputs | model.outputs}
+        check_names(stack.setpoints, self._nominal, "setpoints")
         self._setpoints: dict[str, Scheduled] = {
             name: self._nominal[name] for name in self.context.tracked if name in self._nominal
         }
-        self._issued = self.plan = Plan(time=math.nan, dt=stack.dt)
-        self.aim(stack.setpoints)
+        self._setpoints |= stack.setpoints
+        self._enforce(Plan(time=math.nan, dt=stack.dt))
+        self._planner: Planner | BackgroundPlanner | None = None
+        if assembly.optimizer is not None:
+            self._every = assembly.optimizer.every
+            self._planner = Planner(assembly.optimizer, self._nominal, stack.dt, stack.deadline)
+            if self.period is not None:
+                patience = _PATIENCE * self.period
+                self._planner = BackgroundPlanner(self._planner, assembly.twins, patience)
+        self._primed = False  # The layers were initialised on real readings.
+        self._cut_off = False  # The plant was out of reach at the last sample.
+        self._astray = False  # The controllers' models have lost track of the plant.
+        self._updates: dict[str, dict[str, Any]] = {}
 
-    def aim(self, setpoints: Mapping[str, Scheduled]) -> None:
-        """Change some set-points."""
-        check_names(setpoints, self._nominal, "setpoints")
-        self._setpoints |= setpoints
-        self._enforce(self._issued)
+    @property
+    def memory(self) -> dict[str, Any]:
+        """All that has changed since the start. Assigning it to a new loop resumes this one."""
+        return {
+            "sample": self.sample,
+            "values": self.screen.values,
+            "estimate": self.estimate,
+            "plan": dataclasses.replace(self._issued, prediction={}),
+            "layers": [layer.memory for layer in self._layers],
+            "planner": self._planner and self._planner.memory,
+            "flags": [self._primed, self._cut_off, self._astray],
+            "updates": self._updates,
+        }
 
-    def advance(self, time: float, readings: Mapping[str, Any]) -> dict[str, float]:
-        """Take one sample, and return a safe value for every input."""
+    @memory.setter
+    def memory(self, memory: Mapping[str, Any]) -> None:
+        self.sample, self.estimate = memory["sample"], memory["estimate"]
+        self.screen.values = memory["values"]
+        self._issued = memory["plan"]
+        for layer, saved in zip(self._layers, memory["layers"], strict=True):
+            layer.memory = saved
+        if self._planner:
+            self._planner.memory = memory["planner"]
+        self._primed, self._cut_off, self._astray = memory["flags"]
+        self.update(memory["updates"])
+
+    def update(self, changes: Mapping[str, Mapping[str, Any]]) -> None:
+        """Change the "setpoints", "prices", "limits" and "in_service" given: all, or none."""
+        setpoints, in_service = changes.get("setpoints", {}), changes.get("in_service", {})
+        prices, limits = changes.get("prices", {}), changes.get("limits", {})
+        with self.lock:
+            shared = self.context.economics
+            check_names(setpoints, self._nominal, "setpoints")
+            check_names(in_service, self.context.controllers, "in_service")
+            check_names(limits, shared.limits, "The limits that the economics declare")
+            economics = shared.replace(prices=prices, limits=limits)
+            if self.sample:
+                time = self.estimate.time + self.context.dt
+                _check_schedules(time, setpoints, prices, limits, in_service)
+            if prices or limits:
+                shared.prices, shared.limits = economics.prices, economics.limits
+            self.context.in_service.update(in_service)
+            self._setpoints |= setpoints
+            self._enforce(self._issued)
+            self._updates = self._updates | {
+                kind: {**self._updates.get(kind, {}), **entries}
+                for kind, entries in changes.items()
+            }
+
+    def check_schedules(self, time: float) -> None:
+        """Refuse a schedule that has no value yet."""
+        economics, in_service = self.context.economics, self.context.in_service
+        _check_schedules(time, self._setpoints, economics.prices, economics.limits, in_service)
+
+    def advance(
+        self, time: float, readings: Mapping[str, Any], *, hold: bool = False
+    ) -> dict[str, float]:
+        """Take one sample, and return a safe value for every input.
+
+        With ``hold``, or with no good reading, the inputs stay as they are. The layers step all
+        the same, so that their models keep up and they return without a bump.
+        """
         if not self.sample:
-            self._check_schedules(time)
-        estimate = self.screen.read(time, readings, self.journal)
+            self.check_schedules(time)
+        screen, journal, first = self.screen, self.journal, not self._primed
+        before, cut_off = screen.values, hold and not readings
+        # A plant that is out of reach says so itself, once, in place of each reading.
+        estimate = screen.read(time, readings, None if cut_off and not journal.strict else journal)
         if self.context.estimator is not None:
-            estimate = self._filter(self.context.estimator, estimate)
-        self.estimate = estimate
-        if not self.sample:
-            for controller in self.context.controllers.values():
-                self._initialize("controller", controller, estimate)
-        if self.optimizer is not None:
-            self._optimize(self.optimizer, estimate)
-        held = self.screen.values
-        inputs = {name: held[name] for name in self._inputs}
-        for controller in self.context.controllers.values():
-            if self.sample % controller.every == 0:
-                self._control(controller, estimate, inputs)
-        for name, (low, high) in self._bounds.items():
-            inputs[name] = min(max(inputs[name], low), high)
-        self.screen.values = held | inputs
+            estimate = self._filter(self.context.estimator, estimate, first)
+        self.estimate, held, blind = estimate, screen.values, screen.blind
+        if self._cut_off and not cut_off:
+            self._astray = self._astray or self._moved(before, held)
+        controllers = self.context.controllers.values()
+        if first or (self._astray and not blind):
+            self._astray = False
+            for each in controllers:
+                guards.show(journal, "controller", each, each.initialize, estimate)
+        if self._planner is not None:
+            due = self.sample % self._every == 0
+            request = Request(estimate, self.plan, first, due, not blind)
+            if plan := self._planner.consult(request, journal):
+                self._enforce(plan)
+        inputs = {
+            name: min(max(held[name], low), high) for name, (low, high) in self._bounds.items()
+        }
+        for each in controllers:
+            if self.sample % each.every == 0:
+                self._control(each, estimate, inputs, hold or blind)
+        if not (self.advisory or hold):
+            screen.values = held | inputs
+        self._primed, self._cut_off = self._primed or not blind, cut_off
         self.sample += 1
         return inputs
 
-    def _filter(self, estimator: Estimator, raw: Estimate) -> Estimate:
-        if not self.sample:
-            self._initialize("estimator", estimator, raw)
+    def coast(self, time: float) -> None:
+        """On the wall clock, take the layers through any samples that were missed before now.
+
+        If that would hold up the next move, the controllers start afresh instead.
+        """
+        if self.period is None or not self.sample:
+            return
+        last, dt = self.estimate.time, self.context.dt
+        missed = round((time - last) / dt) - 1
+        if missed < 1:
+            return
+        self.journal.note(time, "plant", f"no sample was taken for {missed} of its sample times")
+        end, limit = self.sample + missed, thread_time() + _PATIENCE * self.period
+        for count in range(1, missed + 1):
+            if missed > _LONGEST_COAST or thread_time() > limit:
+                self._astray = True
+                break
+            self.advance(last + count * dt, {}, hold=True)
+        if self._planner and (end - 1) // self._every > (self.sample - 1) // self._every:
+            self._planner.owe()
+        self.sample = end
+
+    def close(self) -> None:
+        """Give up any work that is still going on."""
+        if self._planner:
+            self._planner.close()
+
+    def _moved(self, before: Mapping[str, float], after: Mapping[str, float]) -> bool:
+        scales = self._scales.items()
+        return any(abs(after[name] - before[name]) > 1e-6 * scale for name, scale in scales)
+
+    def _filter(self, estimator: Estimator, raw: Estimate, first: bool) -> Estimate:
+        if first:
+            guards.show(self.journal, "estimator", estimator, estimator.initialize, raw)
         causes = {name: raw.values[name] for name in self.screen.causes}
-        measurement = Measurement(raw.time, causes | dict(raw.readings))
-        found = self._solve(
-            "estimator", estimator, raw.time, lambda: _checked_estimate(estimator.step(measurement))
+        measurement = Measurement(raw.time, {**causes, **raw.readings})
+        found = guards.solve(
+            self.journal,
+            "estimator",
+            estimator,
+            raw.time,
+            lambda: guards.checked_estimate(estimator.step(measurement)),
         )
         if found is None:
             return dataclasses.replace(raw, states=self.estimate.states)
@@ -107,99 +221,41 @@ class Loop:
         missing = raw.missing.difference(found.values)
         return Estimate(values, found.states, raw.readings, missing, raw.time)
 
-    def _optimize(self, optimizer: Optimizer, estimate: Estimate) -> None:
-        if not self.sample:
-            self._initialize("optimizer", optimizer, estimate)
-        early = self._guarded("optimizer", optimizer, estimate, optimizer.observe)
-        if not early and self.sample % optimizer.every:
-            return
-        plan = self._solve(
-            "optimizer",
-            optimizer,
-            estimate.time,
-            lambda: _checked_plan(optimizer.step(estimate, self.plan), self._nominal),
-            self.deadline,
-        )
-        if plan is not None:
-            self._enforce(dataclasses.replace(plan, time=estimate.time, dt=self.context.dt))
-
     def _enforce(self, plan: Plan) -> None:
         self._issued = plan
         self.plan = dataclasses.replace(plan, references={**self._setpoints, **plan.references})
 
     def _control(
-        self, controller: Controller, estimate: Estimate, inputs: dict[str, float]
+        self, controller: Controller, estimate: Estimate, inputs: dict[str, float], hold: bool
     ) -> None:
         time = estimate.time
-        # Out of service it still steps, so that its model keeps up and it returns without a bump.
-        move = self._solve(
+        move = guards.solve(
+            self.journal,
             "controller",
             controller,
             time,
-            lambda: _checked_move(controller.step(estimate, self.plan), controller),
+            lambda: guards.checked_move(controller.step(estimate, self.plan), controller),
         )
         serving = self.context.in_service.get(controller.name, 1)
-        if move is None or not (serving.at(time) if isinstance(serving, Schedule) else serving):
+        if isinstance(serving, Schedule):
+            serving = serving.at(time)
+        if move is None or hold or not serving:
             return
         for name, value in move.values.items():
-            low, high = self._bounds[name]
+            (low, high), last = self._bounds[name], self.screen.values[name]
             limit = controller.move_limits.get(name, math.inf)
-            safe = min(max(min(max(value, inputs[name] - limit), inputs[name] + limit), low), high)
-            if abs(safe - value) > 1e-6 * max(abs(value), abs(inputs[name]), min(high - low, 1)):
-                what = f"{controller.name} asked for {name} = {value:g}, beyond its limits"
-                self.journal.fault(time, "controller", what, f"it is clipped to {safe:g}")
-            inputs[name] = float(safe)
+            if not (low <= value <= high and -limit <= value - last <= limit):
+                safe = min(max(min(max(value, last - limit), last + limit), low), high)
+                if abs(safe - value) > 1e-6 * max(abs(value), abs(last), min(high - low, 1)):
+                    what = f"{controller.name} asked for {name} = {value:g}, beyond its limits"
+                    self.journal.fault(time, "controller", what, f"it is clipped to {safe:g}")
+                value = safe
+            inputs[name] = float(value)
 
-    def _initialize(self, role: str, layer: Layer, estimate: Estimate) -> None:
-        self._guarded(role, layer, estimate, layer.initialize)
 
-    def _guarded(
-        self, role: str, layer: Layer, estimate: Estimate, method: Callable[[Estimate], Any]
-    ) -> Any:
-        try:
-            return method(estimate)
-        except Exception as error:
-            what = f"{layer.name} raised {type(error).__name__}: {error}"
-            self.journal.fault(estimate.time, role, what, _FALLBACKS[role], error)
-
-    def _solve(
-        self,
-        role: str,
-        layer: Layer,
-        time: float,
-        step: Callable[[], Message],
-        deadline: float | None = None,
-    ) -> Message | None:
-        """Time and record one step of a layer. Return its message if that may be acted on."""
-        began = perf_counter()
-        try:
-            message = step()
-        except Exception as error:
-            seconds = perf_counter() - began
-            self.journal.solves.append((time, role, layer.name, "failed", seconds, math.nan))
-            what = f"{layer.name} raised {type(error).__name__}: {error}"
-            self.journal.fault(time, role, what, _FALLBACKS[role], error)
-            return None
-        seconds = perf_counter() - began
-        status = Status.LATE if deadline and seconds > deadline else message.status
-        self.journal.solves.append((time, role, layer.name, status, seconds, message.objective))
-        if status.usable or status is Status.SKIPPED:
-            for note in message.notes:
-                self.journal.note(time, role, f"{layer.name}: {note}")
-        else:
-            what = ": ".join([f"{layer.name} ended with status {status}", *message.notes])
-            self.journal.fault(time, role, what, _FALLBACKS[role])
-        return message if status.usable else None
-
-    def _check_schedules(self, time: float) -> None:
-        economics = self.context.economics
-        named = [
-            *self._setpoints.items(),
-            *economics.prices.items(),
-            *self.context.in_service.items(),
-            *((name, end) for name, ends in economics.limits.items() for end in ends),
-        ]
-        for name, value in named:
+def _check_schedules(time: float, *groups: Mapping[str, Any]) -> None:
+    for name, entry in (item for group in groups for item in group.items()):
+        for value in entry if isinstance(entry, tuple | list) else [entry]:
             try:
                 if isinstance(value, Schedule):
                     value.at(time)
@@ -213,48 +269,3 @@ def _common_bounds(name: str, *models: Any) -> tuple[float, float]:
     if low > high:
         raise SetupError(f"The bounds of {name!r} in the plant and in a model do not overlap.")
     return low, high
-
-
-def _checked(message: Any, kind: type[Message]) -> Message:
-    if not isinstance(message, kind) or not isinstance(message.status, Status):
-        raise TypeError(f"step must return a {kind.__name__} with a Status, not {message!r}")
-    return message
-
-
-def _check_finite(values: Mapping[str, float]) -> None:
-    for name, value in values.items():
-        if not math.isfinite(value):
-            raise SolveError(f"its value for {name!r} is {value}")
-
-
-def _checked_estimate(message: Any) -> Estimate:
-    estimate = _checked(message, Estimate)
-    if estimate.status.usable:
-        _check_finite(estimate.values)
-        _check_finite(estimate.states)
-    return estimate
-
-
-def _checked_move(message: Any, controller: Controller) -> Move:
-    move = _checked(message, Move)
-    if move.status.usable:
-        check_names(move.values, controller.inputs, "The inputs that it moves")
-        _check_finite(move.values)
-    return move
-
-
-def _checked_plan(message: Any, signals: Mapping[str, float]) -> Plan:
-    plan = _checked(message, Plan)
-    if not plan.status.usable:
-        return plan
-    check_names(plan.references, {**signals, **plan.combinations}, "The plan's references")
-    for values in (plan.active, *plan.combinations.values()):
-        _check_finite(values)
-    references: dict[str, Any] = dict(plan.references)
-    for name, reference in plan.references.items():
-        if not isinstance(reference, Schedule):
-            trajectory = np.array(reference, dtype=float)
-            if trajectory.ndim > 1 or not trajectory.size or not np.isfinite(trajectory).all():
-                raise SolveError(f"its reference for {name!r} is not a row of finite numbers")
-            references[name] = trajectory if trajectory.ndim else float(trajectory)
-    return dataclasses.replace(plan, references=references)

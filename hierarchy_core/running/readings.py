@@ -19,6 +19,7 @@ class Screen:
     Attributes:
         values: Those values. Before any reading they are nominal.
         causes: The names of the inputs and disturbances.
+        blind: Readings were due at the last sample, and no measured signal had a good one.
     """
 
     def __init__(
@@ -35,19 +36,25 @@ class Screen:
             point = model.point()
             self.values |= {name: point[name] for name in (*model.disturbances, *model.measured)}
         self.causes = [*plant.inputs, *(name for each in believed for name in each.disturbances)]
+        self.blind = False
 
-    def read(self, time: float, readings: Mapping[str, Any], journal: Journal) -> Estimate:
-        """Return what the layers believe on the readings alone."""
-        check_names(readings.keys(), self._known, "The readings")
+    def read(self, time: float, readings: Mapping[str, Any], journal: Journal | None) -> Estimate:
+        """Return what the layers believe on the readings alone, and record each bad one."""
         good = self.good(readings)
-        for name in self._read:
-            if name not in good and (name in readings or name in self._due):
-                problem = f"is {readings[name]}" if name in readings else "is missing"
-                journal.fault(time, "plant", f"the reading of {name!r} {problem}", "it is skipped")
+        if len(good) < len(readings):
+            check_names(readings.keys(), self._known, "The readings")
+        missing = self._measured.difference(good)
+        self.blind = bool(self._due) and len(missing) == len(self._measured)
+        if journal and (missing or len(good) < len(readings)):
+            fallback = "the inputs are held" if self.blind else "it is skipped"
+            for name in self._read:
+                if name not in good and (name in readings or name in self._due):
+                    problem = f"is {readings[name]}" if name in readings else "is missing"
+                    journal.fault(time, "plant", f"the reading of {name!r} {problem}", fallback)
         for name, schedule in self._forecasts.items():
             good.setdefault(name, float(schedule.at(time)))
         self.values = self.values | good
-        return Estimate(self.values, {}, good, self._measured.difference(good), time)
+        return Estimate(self.values, {}, good, missing, time)
 
     def good(self, readings: Mapping[str, Any]) -> dict[str, float]:
         """Return the readings that are numbers of a sane size."""
@@ -58,6 +65,6 @@ class Screen:
                     value = float(readings[name])
                 except (TypeError, ValueError, OverflowError):
                     continue
-                if abs(value) < _LARGEST_READING:
+                if -_LARGEST_READING < value < _LARGEST_READING:
                     good[name] = value
         return good

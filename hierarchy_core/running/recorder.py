@@ -1,121 +1,164 @@
-"""Collects the samples of a run, and turns them into a result."""
+"""Collects the samples of a run, and prices them in blocks."""
 
-import logging
+import copy
+import itertools
 import math
 from array import array
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hierarchy_core.contracts.messages import Measurement, Plan
-from hierarchy_core.modelling.model import GROUPS, Model
+from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Schedule
-from hierarchy_core.running.accounts import broken_limits, settle
+from hierarchy_core.modelling.signals import Array
+from hierarchy_core.running.accounts import Columns, settle
+from hierarchy_core.running.history import Block
 from hierarchy_core.running.loop import Loop
-from hierarchy_core.running.result import Result
 
-
-class Table:
-    """Rows of named numbers, packed eight bytes to a number."""
-
-    def __init__(self, names: Iterable[str]) -> None:
-        self._names = [name for name in dict.fromkeys(names) if not name.startswith("_")]
-        self._numbers = array("d")
-
-    def add(self, values: Mapping[str, float]) -> None:
-        """Append a row, with NaN for each name that is absent."""
-        self._numbers.fromlist([values.get(name, math.nan) for name in self._names])
-
-    def frame(self, index: pd.Index) -> pd.DataFrame:
-        """Return the rows under an index, padded with NaN or cut to its length."""
-        shape = (len(index), len(self._names))
-        numbers = np.full(shape[0] * shape[1], np.nan)
-        numbers[: len(self._numbers)] = self._numbers[: numbers.size]
-        return pd.DataFrame(numbers.reshape(shape), index=index, columns=self._names)
+_BLOCK_ROWS = 2000
 
 
 class Recorder:
-    """The history of one run of a loop."""
+    """The rows of a run that have not been stored yet, packed eight bytes to a number.
+
+    A row is final only when the next tells what its step earned, and which inputs the plant
+    really held. So each block ends with a provisional row, which the next one replaces. The row
+    before that is kept too, as the start of the step that ends there.
+    """
 
     def __init__(self, model: Model, loop: Loop) -> None:
-        self._model, self._loop = model, loop
+        self._loop, self._model = loop, model
         self._nominal = {name: each.nominal for name, each in model.parameters.items()}
-        self._signals = Table([*model.outputs, *model.inputs, *model.variables])
-        self._readings = Table(model.measured)
         estimator = loop.context.estimator
         believed = estimator and (estimator.model or loop.context.model)
-        self._estimates = Table(believed.signals if believed else ())
-        self._times: list[float] = []
-        self._plans: list[tuple[int, Plan]] = []
-        self._inputs: Mapping[str, float] = {}
+        self._names = [
+            _shown([*model.outputs, *model.inputs, *model.variables]),
+            _shown([*model.measured, *model.inputs]),
+            _shown(believed.signals if believed else ()),
+            _shown(loop.context.moved),
+        ]
+        self._width = 1 + sum(map(len, self._names))
+        self._numbers = array("d")
+        self._plans: list[Plan] = []  # the one in force at each row
+        self._issued: list[Plan] = []
+        self._first = 0  # the number in the run of the first row here
+        self._stored = 0  # how many of these rows are stored for good
+        self._priced_from = -math.inf
+        self._economics = copy.copy(loop.context.economics).bind(model)
+
+    @property
+    def full(self) -> bool:
+        """Whether it is time to take a block."""
+        return len(self._plans) >= _BLOCK_ROWS or self._repriced
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What a recorder needs to go on from the last block."""
+        rows = np.array(self._numbers)
+        return {"rows": rows, "first": self._first, "priced_from": self._priced_from}
+
+    @memory.setter
+    def memory(self, memory: Mapping[str, Any]) -> None:
+        self._numbers = array("d", memory["rows"].tolist())
+        self._first, self._priced_from = memory["first"], memory["priced_from"]
+        self._plans = [self._loop.plan] * (len(self._numbers) // self._width)
+        self._stored = len(self._plans) - 1
 
     def add(self, measurement: Measurement, inputs: Mapping[str, float]) -> None:
         """Record the sample that the loop has just taken."""
         estimate, plan = self._loop.estimate, self._loop.plan
         # Where the truth is unknown, the best belief stands in.
         believed = {**estimate.states, **estimate.values}
-        self._signals.add({**self._nominal, **believed, **measurement.truth, **inputs})
-        self._readings.add(estimate.readings)
-        self._estimates.add(believed)
-        if not self._plans or self._plans[-1][1] is not plan:
-            self._plans.append((len(self._times), plan))
-        self._inputs = inputs
-        self._times.append(measurement.time)
+        held = {} if self._loop.advisory or measurement.hold else inputs
+        signals = {**self._nominal, **believed, **measurement.truth, **held}
+        if not math.isnan(plan.time) and not (self._plans and self._plans[-1].time == plan.time):
+            self._issued.append(plan)
+        self._append(measurement.time, signals, estimate.readings, believed, inputs)
 
-    def finish(self, last: Measurement, stopped: str | None) -> Result:
-        """Add the final readings, and return the result."""
-        loop, model = self._loop, self._model
-        readings = loop.screen.good(last.values)
-        believed = {**loop.estimate.states, **loop.estimate.values, **readings}
-        self._signals.add({**self._nominal, **believed, **last.truth, **self._inputs})
-        self._readings.add(readings)
-        # Ctrl-C may land after a sample is recorded and before the next is taken up.
-        earlier = [time for time in self._times if time != last.time]
-        times = pd.Index([*earlier, last.time], name="time", dtype=float)
-        frame = self._signals.frame(times)
-        accounts = settle(frame, loop.context.economics.bind(model), loop.context.dt)
-        frame = pd.concat([frame, accounts.derived, self._references(times)], axis=1)
-        for time, message in broken_limits(frame, accounts.violations):
-            loop.journal.note(time, "plant", message, logging.INFO)
-        return Result(
-            frame=frame,
-            earnings=accounts.earnings,
-            solves=loop.journal.solve_table(),
-            events=loop.journal.event_table(),
-            violations=accounts.violations,
-            limits=accounts.limits,
-            bands=accounts.bands,
-            readings=self._readings.frame(times),
-            estimates=self._estimates.frame(times),
-            signals=_describe(model),
-            plans=tuple(plan for _, plan in self._plans if not math.isnan(plan.time)),
-            time_unit=model.time_unit,
-            stopped=stopped,
+    def finish(self, last: Measurement) -> None:
+        """Record the final readings, unless the loop has taken that sample."""
+        if self._last_time() != last.time:
+            estimate, screen = self._loop.estimate, self._loop.screen
+            readings = screen.good(last.values)
+            inputs = {name: screen.values[name] for name in self._model.inputs}
+            believed = {**estimate.states, **estimate.values, **inputs, **readings}
+            self._append(last.time, {**self._nominal, **believed, **last.truth}, readings, {}, {})
+
+    def take(self) -> Block:
+        """Return the rows, solves, events and plans since the last block."""
+        count = min(len(self._plans), len(self._numbers) // self._width)
+        rows = np.array(self._numbers[: count * self._width]).reshape(count, self._width)
+        columns = {key: values[self._stored :] for key, values in self._columns(rows).items()}
+        first = self._first + self._stored
+        block = Block(first, columns, *self._loop.journal.drain(), self._issued)
+        dropped = max(count - 2, 0)
+        self._numbers, self._plans = self._numbers[dropped * self._width :], self._plans[dropped:]
+        self._first, self._stored, self._issued = self._first + dropped, min(count - 1, 1), []
+        if self._repriced:
+            # The steps so far keep the prices and limits under which they began.
+            ours, theirs = self._economics.economics, self._loop.context.economics
+            ours.prices, ours.limits = theirs.prices, theirs.limits
+            self._priced_from = self._last_time()
+        return block
+
+    @property
+    def _repriced(self) -> bool:
+        ours, theirs = self._economics.economics, self._loop.context.economics
+        return ours.prices is not theirs.prices or ours.limits is not theirs.limits
+
+    def _last_time(self) -> float:
+        return self._numbers[-self._width] if self._numbers else math.nan
+
+    def _append(self, time: float, *groups: Mapping[str, float]) -> None:
+        row, nan = [time], math.nan
+        for names, values in zip(self._names, groups, strict=True):
+            row += [values.get(name, nan) for name in names]
+        # A resumed run takes up the sample at which it had only recorded the final readings.
+        if time == self._last_time():
+            del self._numbers[-self._width :], self._plans[-1]
+        self._plans.append(self._loop.plan)
+        self._numbers.fromlist(row)
+
+    def _columns(self, rows: Array) -> Columns:
+        remaining = iter(rows.T)
+        times, dt = next(remaining), self._loop.context.dt
+        signals, readings, estimates, moves = (
+            {name: next(remaining) for name in names} for names in self._names
         )
+        # What the plant held over a step is what it reports at the end of it.
+        unbroken = np.diff(times) < 1.5 * dt
+        for name in _shown(self._model.inputs):
+            reported = readings.pop(name)[1:]
+            np.copyto(signals[name][:-1], reported, where=unbroken & ~np.isnan(reported))
+        columns: Columns = {("time",): times}
+        for table, group in (("frame", signals), ("readings", readings), ("estimates", estimates)):
+            columns |= {(table, name): values for name, values in group.items()}
+        columns |= settle(signals, np.maximum(times, self._priced_from), self._economics, dt)
+        if self._loop.advisory:
+            columns |= {("frame", f"{name}.advice"): values for name, values in moves.items()}
+        return columns | self._references(times)
 
-    def _references(self, times: pd.Index) -> pd.DataFrame:
-        columns: dict[str, np.ndarray] = {}
-        plans = self._plans or [(0, self._loop.plan)]
-        ends = [*(first for first, _ in plans[1:]), len(times)]
-        for (first, plan), end in zip(plans, ends, strict=True):
+    def _references(self, times: Array) -> Columns:
+        columns: Columns = {}
+        end = 0
+        for plan, rows in itertools.groupby(self._plans[: len(times)]):
+            first, end = end, end + len(list(rows))
             for name, reference in plan.references.items():
-                if f"{name}.ref" not in columns:
-                    columns[f"{name}.ref"] = np.full(len(times), np.nan)
-                columns[f"{name}.ref"][first:end] = (
-                    reference.at(times[first:end].to_numpy())
-                    if isinstance(reference, Schedule)
-                    else plan.reference(name, times[first], range(end - first))
-                )
-        return pd.DataFrame(columns, index=times)
+                if (key := ("frame", f"{name}.ref")) not in columns:
+                    columns[key] = np.full(len(times), np.nan)
+                columns[key][first:end] = _reference_at(reference, plan, times[first:end])
+        return columns
 
 
-def _describe(model: Model) -> pd.DataFrame:
-    rows = {
-        name: (group.removesuffix("s"), signal.unit, signal.nominal, signal.low, signal.high)
-        for group in (*GROUPS, "outputs")
-        for name, signal in getattr(model, group).items()
-        if not name.startswith("_")
-    }
-    columns = ["role", "unit", "nominal", "low", "high"]
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+def _reference_at(reference: Any, plan: Plan, times: Array) -> Any:
+    if isinstance(reference, Schedule):
+        return reference.at(np.maximum(times, reference.times[0]))
+    if isinstance(reference, np.ndarray):
+        return reference.take(np.rint((times - plan.time) / plan.dt).astype(int), mode="clip")
+    return reference
+
+
+def _shown(names: Iterable[str]) -> list[str]:
+    return [name for name in dict.fromkeys(names) if not name.startswith("_")]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -99,6 +100,17 @@ class SimulatedPlant(Plant):
         self._variables, outputs = self._integrator.advance(self._variables)
         self._sample += 1
         return self._measure(outputs)
+
+    @property
+    def memory(self) -> Mapping[str, Any]:
+        """Where the run stands. Assigning it after ``start`` goes on from there."""
+        random = self._random.bit_generator.state
+        return {"sample": self._sample, "variables": self._variables.copy(), "random": random}
+
+    @memory.setter
+    def memory(self, memory: Mapping[str, Any]) -> None:
+        self._sample, self._variables = memory["sample"], memory["variables"].copy()
+        self._random.bit_generator.state = memory["random"]
 
     def __getstate__(self) -> dict[str, object]:
         # A worker needs the declaration, and not the last run.

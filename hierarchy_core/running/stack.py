@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import pandas as pd
@@ -19,11 +20,10 @@ from hierarchy_core.modelling.economics import Economics, Limits
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Scheduled, check_scheduled
-from hierarchy_core.running import progress
-from hierarchy_core.running.journal import Journal
+from hierarchy_core.running.journal import Journal, event_table, solve_table
 from hierarchy_core.running.loop import Loop
-from hierarchy_core.running.recorder import Recorder
-from hierarchy_core.running.result import INTERRUPTED, Result
+from hierarchy_core.running.result import Result
+from hierarchy_core.running.runner import Runner
 from hierarchy_core.running.simulation import SimulatedPlant
 
 # A user's own loop may run for years.
@@ -46,7 +46,8 @@ class Stack:
         setpoints: References for outputs and inputs, until an optimizer issues its own. A signal
             without one aims for its nominal value.
         in_service: By controller name, a ``Schedule`` that is 0 while its inputs are frozen.
-        deadline: The seconds that an optimizer may take. A later plan is not used.
+        deadline: The seconds that an optimizer may take. A later plan is not used. On a
+            plant that follows the wall clock, the controllers go on while it solves.
         strict: Raise ``SolveError`` on a failed layer or a bad reading, and use no fallback.
     """
 
@@ -81,6 +82,7 @@ class Stack:
         self.economics.bind(self.plant.model)
         self._unused: Loop | None = Loop(self)
         self._stepping: Loop | None = None
+        self._running: Loop | None = None
 
     def replace(self, **changes: Any) -> "Stack":
         """Return a new stack with some of the constructor's arguments changed."""
@@ -88,43 +90,38 @@ class Stack:
         check_names(changes, arguments, "replace")
         return Stack(**arguments | changes)
 
-    def run(self, steps: int, *, start: float = 0.0, strict: bool | None = None) -> Result:
-        """Run the plant from its initial state, at time ``start``, for some samples.
+    def run(
+        self,
+        steps: int | None,
+        *,
+        start: float = 0.0,
+        strict: bool | None = None,
+        log: str | PathLike[str] | None = None,
+        resume: bool = False,
+    ) -> Result:
+        """Run the plant from its initial state for some samples.
 
         Ctrl-C, or a plant that breaks down, ends the run early and keeps the samples so far;
-        ``Result.stopped`` then says why. ``strict`` overrides the stack's for this run.
+        ``Result.stopped`` then says why.
+
+        Args:
+            steps: The number of samples. None runs until Ctrl-C, or the end of the plant's data;
+                with a log, the result is then its last 100,000 steps.
+            start: The time of the first sample.
+            strict: Overrides the stack's for this run.
+            log: A file that gets each sample and a checkpoint as the run goes, in place of memory.
+            resume: Go on from the log's checkpoint, if it has one. ``steps`` counts the whole log.
         """
-        steps, start = check_count(steps, "steps"), check_number(start, "start")
-        loop = self._fresh_loop()
+        steps = None if steps is None else check_count(steps, "steps")
+        start = check_number(start, "start")
+        if resume and log is None:
+            raise SetupError("resume=True needs the log= of the run to go on with.")
+        loop = self._running = self._fresh_loop()
         loop.journal = Journal(strict=self.strict if strict is None else strict)
-        recorder = Recorder(self.plant.model, loop)
         try:
-            with progress.interruption() as pressed:
-                measurement = self.plant.start(self.dt, start)
-                stopped = None
-                try:
-                    for done in range(1, steps + 1):
-                        inputs = loop.advance(measurement.time, measurement.values)
-                        if pressed.is_set():
-                            raise KeyboardInterrupt
-                        try:
-                            following = self.plant.step(inputs)
-                        except Exception as error:
-                            stopped = f"the plant raised {type(error).__name__}: {error}"
-                            loop.journal.fault(
-                                measurement.time, "plant", stopped, "the run ends", error
-                            )
-                            break
-                        recorder.add(measurement, inputs)
-                        measurement = following
-                        progress.advance(done, steps)
-                except KeyboardInterrupt:
-                    stopped = INTERRUPTED
-                    loop.journal.note(measurement.time, "plant", "the run was interrupted")
+            return Runner(self, loop, start).run(steps, log, resume)
         finally:
-            if close := getattr(self.plant, "close", None):
-                close()
-        return recorder.finish(measurement, stopped)
+            self._running = None
 
     def step(self, readings: Mapping[str, float], *, time: float | None = None) -> dict[str, float]:
         """Take one sample in your own loop, and return the value for every input.
@@ -148,24 +145,23 @@ class Stack:
         limits: Limits | None = None,
         in_service: Mapping[str, Scheduled] | None = None,
     ) -> None:
-        """Change set-points, prices, limits or service from the next ``step`` on, with no rebuild.
+        """Change set-points, prices, limits or service from the next sample on, with no rebuild.
 
-        Later runs use the new values too. A limit must have been declared, if only as
-        ``(None, None)``.
+        Call it between two calls of ``step``, or from another thread during ``run``. Later runs
+        use the new values too. A limit must have been declared, if only as ``(None, None)``.
         """
-        loop = self._stepping or self._start_stepping()
-        setpoints = check_scheduled(setpoints, "setpoints")
-        in_service = check_scheduled(in_service, "in_service")
-        check_names(in_service, loop.context.controllers, "in_service")
-        check_names(limits or (), self.economics.limits, "The limits that the economics declare")
-        economics = self.economics.replace(prices=prices, limits=limits)
-        loop.aim(setpoints)
-        self.economics = economics
-        self.setpoints |= setpoints
-        self.in_service |= in_service
-        shared = loop.context.economics
-        shared.prices, shared.limits = economics.prices, economics.limits
-        loop.context.in_service.update(in_service)
+        changes: dict[str, dict[str, Any]] = {
+            "setpoints": check_scheduled(setpoints, "setpoints"),
+            "prices": check_scheduled(prices, "prices"),
+            "limits": check_mapping(limits, "limits"),
+            "in_service": check_scheduled(in_service, "in_service"),
+        }
+        loops = [loop for loop in (self._running, self._stepping) if loop]
+        for loop in loops or [self._start_stepping()]:
+            loop.update(changes)
+        self.economics = self.economics.replace(prices=prices, limits=limits)
+        self.setpoints |= changes["setpoints"]
+        self.in_service |= changes["in_service"]
 
     def reset(self) -> None:
         """Forget what ``step`` has seen, so that the next one is a first sample."""
@@ -179,16 +175,16 @@ class Stack:
     @property
     def solves(self) -> pd.DataFrame:
         """The last 10,000 solves of ``step``, as in ``Result.solves``."""
-        return (self._stepping or self._start_stepping()).journal.solve_table()
+        return solve_table((self._stepping or self._start_stepping()).journal.solves)
 
     @property
     def events(self) -> pd.DataFrame:
         """The last 10,000 events of ``step``, as in ``Result.events``."""
-        return (self._stepping or self._start_stepping()).journal.event_table()
+        return event_table((self._stepping or self._start_stepping()).journal.events)
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker gets the declaration, and builds its own solvers when it runs.
-        return self._arguments() | {"_unused": None, "_stepping": None}
+        return self._arguments() | {"_unused": None, "_stepping": None, "_running": None}
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(Stack).parameters}

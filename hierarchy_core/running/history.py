@@ -1,0 +1,104 @@
+"""Turns the blocks of a run into a result."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hierarchy_core.contracts.messages import Plan
+from hierarchy_core.modelling.model import GROUPS, Model
+from hierarchy_core.running.accounts import Columns, broken_limits
+from hierarchy_core.running.journal import Event, Solve, event_table, logger, solve_table
+from hierarchy_core.running.result import Result
+
+
+class Block(NamedTuple):
+    """A stretch of a run. Its rows replace any from number ``first`` on."""
+
+    first: int
+    columns: Columns
+    solves: list[Solve]
+    events: list[Event]
+    plans: list[Plan]
+
+
+class History:
+    """The blocks of a run, kept in memory."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._rows: dict[int, Columns] = {}
+        self._solves: list[pd.DataFrame] = []
+        self._events: list[Event] = []
+        self._plans: list[Plan] = []
+
+    def write(self, block: Block) -> None:
+        """Keep one block."""
+        self._rows[block.first] = block.columns
+        self._solves.append(solve_table(block.solves))
+        self._events += block.events
+        self._plans += block.plans
+
+    def result(self, stopped: str | None) -> Result:
+        """Return the whole run. The blocks are used up."""
+        count = max(first + len(block["time",]) for first, block in self._rows.items())
+        columns: Columns = {}
+        for first in sorted(self._rows):
+            for key, values in self._rows.pop(first).items():
+                if key not in columns:
+                    columns[key] = np.full(count, np.nan)
+                columns[key][first : first + len(values)] = values
+        return tabulate(
+            columns,
+            pd.concat(self._solves, ignore_index=True),
+            self._events,
+            plans=tuple(self._plans),
+            signals=describe_signals(self._model),
+            time_unit=self._model.time_unit,
+            stopped=stopped,
+        )
+
+
+def tabulate(
+    columns: Columns, solves: pd.DataFrame, events: Sequence[Event], **fields: Any
+) -> Result:
+    """Return the result that holds these columns, with an event for each broken limit."""
+    times = pd.Index(columns["time",], name="time")
+
+    def table(name: str) -> pd.DataFrame:
+        chosen = {
+            key[1] if len(key) == 2 else key[1:]: values
+            for key, values in columns.items()
+            if key[0] == name
+        }
+        return pd.DataFrame(chosen, index=times)
+
+    names = ("frame", "violations", "limits", "bands", "readings", "estimates")
+    tables = {name: table(name) for name in names}
+    broken = [
+        (time, "plant", message)
+        for time, message in broken_limits(tables["frame"], tables["violations"])
+    ]
+    for event in broken:
+        logger.log(logging.INFO, "At time %g, %s: %s", *event)
+    return Result(
+        earnings=pd.Series(columns["earnings",][:-1], index=times[:-1], name="earnings"),
+        solves=solves,
+        events=event_table([*events, *broken]),
+        **tables,
+        **fields,
+    )
+
+
+def describe_signals(model: Model) -> pd.DataFrame:
+    """Return ``Result.signals``."""
+    rows = {
+        name: (group.removesuffix("s"), signal.unit, signal.nominal, signal.low, signal.high)
+        for group in (*GROUPS, "outputs")
+        for name, signal in getattr(model, group).items()
+        if not name.startswith("_")
+    }
+    columns = ["role", "unit", "nominal", "low", "high"]
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)

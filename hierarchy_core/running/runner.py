@@ -1,0 +1,148 @@
+"""The one loop between a stack and its plant, whether simulated, recorded or live."""
+
+import itertools
+from collections.abc import Mapping
+from contextlib import ExitStack
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from hierarchy_core.contracts.messages import Measurement
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running import progress
+from hierarchy_core.running.history import History, describe_signals
+from hierarchy_core.running.identity import check_same, identify
+from hierarchy_core.running.logs import UNFINISHED, Log, read_log
+from hierarchy_core.running.loop import Loop
+from hierarchy_core.running.recorder import Recorder
+from hierarchy_core.running.result import INTERRUPTED, Result
+
+if TYPE_CHECKING:
+    from hierarchy_core.running.stack import Stack
+
+# A run without an end may last for years, so it hands back only this many of its logged steps.
+_STEPS_RETURNED = 100_000
+
+
+class Runner:
+    """One run of a stack."""
+
+    def __init__(self, stack: "Stack", loop: Loop, start: float) -> None:
+        self._stack, self._plant, self._loop = stack, stack.plant, loop
+        self._start, self._done = start, 0
+        self._history = History(stack.plant.model)
+        self._log: Log | None = None
+        self._facts: dict[str, Any] = {}  # what the log is yet to be told
+
+    def run(self, steps: int | None, log: str | PathLike[str] | None, resume: bool) -> Result:
+        """Run to the end, and release the plant however that comes."""
+        with ExitStack() as cleanup, progress.interruption() as pressed:
+            facts = {}
+            if log is not None:
+                self._log = Log(log, durable=self._loop.period is not None)
+                cleanup.callback(self._log.close)
+                facts = self._check_log(self._log, resume)
+            cleanup.callback(self._loop.close)
+            cleanup.callback(getattr(self._plant, "close", lambda: None))
+            measurement = self._resume(facts) if facts else self._begin()
+            stopped = None
+            try:
+                for _ in itertools.count() if steps is None else range(self._done, steps):
+                    if measurement is None:
+                        break
+                    inputs = self._sample(measurement)
+                    if pressed.is_set():
+                        raise KeyboardInterrupt
+                    measurement = self._move(inputs)
+                    if steps is not None:
+                        progress.advance(self._done, steps)
+            except _Breakdown as error:
+                stopped = str(error)
+            except KeyboardInterrupt:
+                stopped = INTERRUPTED
+                self._loop.journal.note(
+                    self._loop.estimate.time, "plant", "the run was interrupted"
+                )
+            if measurement is not None:
+                self._recorder.finish(measurement)
+            self._store({"stopped": stopped})
+        if log is None:
+            return self._history.result(stopped)
+        return read_log(log, last=_STEPS_RETURNED if steps is None else None)
+
+    def _check_log(self, log: Log, resume: bool) -> dict[str, Any]:
+        """Return what the log holds of an earlier run."""
+        identity, model = identify(self._stack), self._plant.model
+        self._facts = {"stopped": UNFINISHED, "identity": identity}
+        self._facts |= {"signals": describe_signals(model), "time_unit": model.time_unit}
+        if "checkpoint" not in log.facts:
+            return {}
+        if not resume:
+            raise SetupError(
+                f"The log {log.path} already holds a run. Give resume=True to go on with it, "
+                "or another path."
+            )
+        check_same(log.facts["identity"], identity, log.path)
+        return log.facts
+
+    def _begin(self) -> Measurement:
+        self._loop.check_schedules(self._start)
+        self._recorder = Recorder(self._plant.model, self._loop)
+        return self._plant.start(self._stack.dt, self._start)
+
+    def _resume(self, facts: Mapping[str, Any]) -> Measurement | None:
+        """Restore the moment before the last move went to the plant, and go on from there."""
+        saved, loop, dt = facts["checkpoint"], self._loop, self._stack.dt
+        loop.memory, self._start, self._done = saved["loop"], saved["start"], saved["done"]
+        loop.check_schedules(loop.estimate.time)
+        self._recorder = Recorder(self._plant.model, loop)
+        self._recorder.memory = facts["recorder"]
+        loop.journal.note(loop.estimate.time, "plant", "the run was resumed from its log")
+        if not saved["plant"]:
+            return self._plant.start(dt, loop.estimate.time + dt)
+        self._plant.start(dt, self._start)
+        self._plant.memory = saved["plant"]
+        try:
+            return self._plant.step(saved["inputs"])
+        except StopIteration:
+            return None
+
+    def _sample(self, measurement: Measurement) -> dict[str, float]:
+        """Take and record a sample. It reaches the log before its move reaches the plant."""
+        loop = self._loop
+        with loop.lock:
+            loop.coast(measurement.time)
+            for note in measurement.notes:
+                loop.journal.note(measurement.time, "plant", note)
+            inputs = loop.advance(measurement.time, measurement.values, hold=measurement.hold)
+            self._recorder.add(measurement, inputs)
+            self._done += 1
+            if self._log is not None:
+                checkpoint = {"start": self._start, "done": self._done, "inputs": inputs}
+                checkpoint |= {"loop": loop.memory, "plant": getattr(self._plant, "memory", {})}
+                self._store({"checkpoint": checkpoint})
+            elif self._recorder.full:
+                self._store({})
+        return inputs
+
+    def _move(self, inputs: Mapping[str, float]) -> Measurement | None:
+        """Return the next measurement, or None at the end of the plant's data."""
+        try:
+            return self._plant.step(inputs)
+        except StopIteration:
+            return None
+        except Exception as error:
+            what = f"the plant raised {type(error).__name__}: {error}"
+            self._loop.journal.fault(self._loop.estimate.time, "plant", what, "the run ends", error)
+            raise _Breakdown(what) from error
+
+    def _store(self, facts: Mapping[str, Any]) -> None:
+        block = self._recorder.take()
+        if self._log is None:
+            self._history.write(block)
+        else:
+            self._log.write(block, {**self._facts, **facts, "recorder": self._recorder.memory})
+            self._facts = {}
+
+
+class _Breakdown(Exception):
+    """The plant cannot go on."""
