@@ -1,0 +1,137 @@
+"""The back end for affine models with convex objectives: CVXPY, which finds the global optimum."""
+
+import warnings
+
+import casadi as ca
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import Array
+from hierarchy_lexicographic.attempt import Attempt, Task
+from hierarchy_lexicographic.instance import Instance
+from hierarchy_lexicographic.transcription import Transcription
+from hierarchy_lexicographic.translation import NotConvexError, parse, translate
+
+_FEASIBILITY = 1e-6
+_SETTINGS = {
+    cp.HIGHS: {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+    cp.CLARABEL: {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
+}
+
+
+class Convex:
+    """Solves what it can show to be convex, and returns None for the rest.
+
+    A price's sign can decide that, so it is judged anew at each solve.
+    """
+
+    def __init__(self, program: Transcription) -> None:
+        self.program, costs = program, program.costs
+        unknowns, parameters = program.symbols()
+        features = program.features(unknowns, parameters)
+        constraints = program.function(unknowns, parameters)[1]
+        parts = [features, constraints]
+        parts += [ca.jacobian(part, unknowns) for part in parts]
+        self._matrices = ca.Function("matrices", [unknowns, parameters], parts)
+        moving = np.reshape(ca.which_depends(features, unknowns, 1, True), (-1, len(costs.spread)))
+        self._decided = np.zeros(len(costs.spread), dtype=bool)
+        for integrand in costs.functions:
+            self._decided[integrand.jac_sparsity(0, 0).get_col()] = True
+        self._decided &= moving.any(axis=0)
+        self.trees = [
+            parse(integrand, self._decided, costs.nominal, costs.spread)
+            for integrand in costs.functions
+        ]
+
+    def minimise(self, task: Task) -> Attempt | None:
+        """Solve one stage."""
+        program, instance, costs = self.program, task.instance, self.program.costs
+        unknowns, table, features, slopes = self._affine(instance)
+        points = instance.steps * len(program.weights)
+        features = features.reshape(-1, len(self._decided))[:points]
+        rows = np.flatnonzero(np.tile(self._decided, points))
+        spread = np.tile(costs.spread[self._decided], points)
+        offset = (features - costs.nominal)[:, self._decided].ravel()
+        deviations = sparse.diags_array(1 / spread) @ slopes[rows] @ unknowns + offset / spread
+        weights = program.dt * np.tile(program.weights, instance.steps)
+        try:
+            *capped, objective = (
+                weights / instance.sizes[rank] @ translate(self.trees[rank], deviations, features)
+                for rank in (*range(len(task.caps)), task.rank)
+            )
+        except NotConvexError:
+            return None
+        if not all(each.is_convex() for each in (*capped, objective)):
+            return None
+        caps = [each <= cap for each, cap in zip(capped, task.caps, strict=True)]
+        return _solve(instance, unknowns, table, task.bounds, objective, caps)
+
+    def relax(self, instance: Instance, bounds: Array, soft: np.ndarray) -> Attempt:
+        """Minimise the sum of the amounts by which the ``soft`` columns leave their bounds."""
+        unknowns, table, _, _ = self._affine(instance)
+        rows = np.flatnonzero(soft & np.isfinite(bounds).any(axis=0))
+        excess = cp.Variable(len(rows))
+        placed = sparse.eye_array(table.size, format="csc")[:, rows] @ excess
+        return _solve(instance, unknowns, table + placed, bounds, cp.norm1(excess), [])
+
+    def _affine(
+        self, instance: Instance
+    ) -> tuple[cp.Variable, cp.Expression, Array, sparse.csr_array]:
+        """Return the unknowns, the table as one vector, and the features' offsets and slopes."""
+        program = self.program
+        size = program.width * program.horizon
+        features, offsets, slopes, rows = self._matrices(np.zeros(size), instance.parameters)
+        order = program.interleaved()
+        matrix = sparse.vstack([sparse.eye_array(size), rows.sparse()], format="csr")[order]
+        unknowns = cp.Variable(size)
+        table = matrix @ unknowns + np.r_[np.zeros(size), offsets.full().ravel()][order]
+        return unknowns, table, features.full().ravel(), sparse.csr_array(slopes.sparse())
+
+
+def _solve(
+    instance: Instance,
+    unknowns: cp.Variable,
+    table: cp.Expression,
+    bounds: Array,
+    objective: cp.Expression,
+    caps: list[cp.Constraint],
+) -> Attempt:
+    low, high = bounds.reshape(2, -1)
+    equal, floors, ceilings = (
+        np.flatnonzero(mask)
+        for mask in (low == high, (low < high) & (low > -np.inf), (low < high) & (high < np.inf))
+    )
+    sides = [
+        (equal, 1, lambda: table[equal] == low[equal]),
+        (floors, -1, lambda: table[floors] >= low[floors]),
+        (ceilings, 1, lambda: table[ceilings] <= high[ceilings]),
+    ]
+    made = [(rows, sign, make()) for rows, sign, make in sides if len(rows)]
+    problem = cp.Problem(cp.Minimize(objective), [*(each for _, _, each in made), *caps])
+    solver = cp.HIGHS if problem.is_lp() else cp.CLARABEL
+    name = f"cvxpy ({solver.lower()})"
+    try:
+        with warnings.catch_warnings(action="ignore"):  # The residuals are checked below.
+            problem.solve(solver=solver, **_SETTINGS[solver])
+    except (cp.SolverError, ValueError) as error:
+        return Attempt(hc.Status.FAILED, name, str(error), instance.resting)
+    if unknowns.value is None:
+        status = hc.Status.INFEASIBLE if problem.status == cp.INFEASIBLE else hc.Status.FAILED
+        return Attempt(status, name, problem.status.replace("_", " "), instance.resting)
+
+    multipliers = np.zeros(len(low))
+    for rows, sign, constraint in made:
+        multipliers[rows] += sign * constraint.dual_value
+    violation = max((np.max(each.violation()) for each in problem.constraints), default=0)
+    status = hc.Status.SOLVED if problem.status == cp.OPTIMAL else hc.Status.SUBOPTIMAL
+    return Attempt(
+        status if violation <= _FEASIBILITY else hc.Status.FAILED,
+        name,
+        problem.status.replace("_", " "),
+        unknowns.value.reshape(instance.resting.shape),
+        float(objective.value),
+        multipliers.reshape(bounds.shape[1:]),
+        np.array([float(np.squeeze(cap.dual_value)) for cap in caps]),
+    )
