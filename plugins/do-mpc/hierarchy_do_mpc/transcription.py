@@ -1,0 +1,156 @@
+"""A model over a horizon, as the variables and equations of an NLP. do-mpc transcribes it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import Array, equation_sizes, gather, quiet_numpy, scales
+
+
+class Transcription:
+    """The model's path under the moved inputs, in scaled variables.
+
+    Attributes:
+        variables: do-mpc's own vector.
+        parameters: What ``numbers`` gives values to.
+        equations: Zero on a path that the model can take.
+        signals: Each signal as a row, in engineering units. Entry k has the inputs held over
+            step k, and the states and outputs at its end.
+        inputs: The places of the moved inputs among the variables, one row per step.
+        idle: The places of variables that do-mpc declares and never uses.
+    """
+
+    def __init__(
+        self,
+        model: hc.Model,
+        dt: float,
+        moved: Sequence[str],
+        sizes: dict[str, float],
+        *,
+        horizon: int,
+        degree: int,
+        elements: int,
+    ) -> None:
+        with warnings.catch_warnings(action="ignore"):  # It lists the optional packages it lacks.
+            import do_mpc
+
+        self._model, self._moved, self._horizon = model, moved, horizon
+        self._sizes = {
+            group: gather(sizes, names)
+            for group, names in (("_x", model.states), ("_z", model.algebraics), ("_u", moved))
+        }
+        self._causes = [*model.inputs, *model.disturbances, *model.parameters]
+        with quiet_numpy():
+            scaled = do_mpc.model.Model("discrete" if model.dt else "continuous")
+            self._declare(scaled, dt)
+            mpc = do_mpc.controller.MPC(scaled)
+            settings = mpc.settings
+            settings.n_horizon, settings.t_step = horizon, dt
+            settings.collocation_deg, settings.collocation_ni = degree, elements
+            # do-mpc would judge a step by the state at its start. The controllers add their own
+            # terms on the state at its end, which is how a run is paid.
+            mpc.set_objective(lterm=ca.DM(0), mterm=ca.DM(0))
+            mpc.set_rterm(inputs=0.0)  # Without this call it sleeps.
+            template = mpc.get_tvp_template()
+            mpc.set_tvp_fun(lambda _: template)
+            mpc.prepare_nlp()
+        unknown, given = mpc.opt_x, mpc.opt_p
+        bias, input_bias = ca.SX.sym("bias", len(model.outputs)), ca.SX.sym("b", len(model.inputs))
+        self.variables, self.equations = unknown.cat, ca.vertcat(*mpc.nlp_cons)
+        self.parameters = ca.vertcat(given.cat, bias, input_bias)
+        self._places = {
+            group: np.reshape(
+                np.array(unknown.f[group], dtype=int), (horizon + (group == "_x"), -1)
+            )
+            for group in self._sizes
+        }
+        self._given = given.size, given.f["_x0"], np.reshape(given.f["_tvp"], (horizon + 1, -1))
+        self.inputs, self.idle = self._places["_u"], self._places["_x"][0, : -len(model.states)]
+
+        columns = []
+        for step in range(horizon):
+            x, z, u, *rest = self._arguments(
+                unknown["_x", step + 1, 0, -1],
+                unknown["_z", step, 0, -1],
+                unknown["_u", step, 0],
+                given["_tvp", step],
+            )
+            outputs = model.function(x, z, u, *rest)[2] + bias
+            columns.append(ca.vertcat(x, z, u - input_bias, *rest, outputs))
+        rows = ca.vertsplit(ca.horzcat(*columns))
+        self.signals = dict(zip([*model.variables, *model.outputs], rows, strict=True))
+        self._values = ca.Function(
+            "signals", [self.variables, self.parameters], [ca.vertcat(*self.signals.values())]
+        )
+
+    def values(self, name: str, solution: Array, numbers: Array) -> Array:
+        """Return the path of one signal in a solution."""
+        paths = self._values(solution[: self.variables.shape[0]], numbers)
+        return paths[list(self.signals).index(name), :].full().ravel()
+
+    def numbers(self, variables: Array, causes: Array, bias: Array, input_bias: Array) -> Array:
+        """Return the parameters. ``causes`` has a row per step, and zero for a moved input."""
+        size, first, later = self._given
+        given = np.zeros(size)
+        given[first] = variables[: len(first)] / self._sizes["_x"]
+        given[later[:-1]] = causes + np.pad(input_bias, (0, len(self._causes) - len(input_bias)))
+        return np.concatenate([given, bias, input_bias])
+
+    def resting(self, variables: Array) -> Array:
+        """Return the guess that nothing changes."""
+        values = dict(zip(self._model.variables, variables, strict=True))
+        guess = np.zeros(self.variables.shape[0])
+        groups = (self._model.states, self._model.algebraics, self._moved)
+        for (group, places), names in zip(self._places.items(), groups, strict=True):
+            guess[places] = np.resize(gather(values, names) / self._sizes[group], places.shape)
+        return guess
+
+    def shifted(self, solution: Array) -> Array:
+        """Return the guess that the last solution goes on, one step later."""
+        guess = solution[: self.variables.shape[0]].copy()
+        for places in self._places.values():
+            guess[places[:-1]] = solution[places[1:]]
+        return guess
+
+    def _arguments(self, x: ca.SX, z: ca.SX, u: ca.SX, causes: ca.SX) -> list[ca.SX]:
+        """Return the arguments of ``Model.function``, from scaled variables."""
+        model, sizes = self._model, self._sizes
+        causes = ca.SX(causes)
+        for name, value in zip(self._moved, ca.vertsplit(u * sizes["_u"]), strict=True):
+            causes[self._causes.index(name)] += value
+        edges = np.cumsum([0, len(model.inputs), len(model.disturbances), len(model.parameters)])
+        algebraics = z * sizes["_z"] if model.algebraics else ca.SX(0, 1)
+        return [x * sizes["_x"], algebraics, *ca.vertsplit(causes, edges.tolist())]
+
+    def _declare(self, scaled: Any, dt: float) -> None:
+        model = self._model
+        x, *rest = self._arguments(
+            scaled.set_variable("_x", "states", len(model.states)),
+            model.algebraics and scaled.set_variable("_z", "algebraics", len(model.algebraics)),
+            scaled.set_variable("_u", "inputs", len(self._moved)),
+            scaled.set_variable("_tvp", "causes", len(self._causes)),
+        )
+        for _ in range(round(dt / model.dt) if model.dt else 1):
+            x, residuals, _ = model.function(x, *rest)
+        scaled.set_rhs("states", x / self._sizes["_x"])
+        if model.algebraics:
+            scaled.set_alg("balances", residuals / equation_sizes(model)[len(model.states) :])
+        scaled.setup()
+
+
+def reach(model: hc.LinearModel, moved: Sequence[str], horizon: int) -> dict[str, float]:
+    """Return how far steps of the inputs, each of its own size, move each signal of a model."""
+    # Under control an unstable mode does not grow, so its growth is left out.
+    a = model.a / np.abs(model.poles).max(initial=1)
+    columns = [list(model.inputs).index(name) for name in moved]
+    b = (model.b[:, : len(model.inputs)] * scales(model.inputs))[:, columns]
+    response, farthest = 0 * b, np.zeros(len(a) + len(model.c))
+    for _ in range(horizon):
+        response = a @ response + b
+        farthest = np.maximum(farthest, np.abs(np.vstack([response, model.c @ response])).max(1))
+    found = dict(zip([*model.states, *model.outputs], farthest.tolist(), strict=True))
+    return found | {name: model.inputs[name].scale for name in moved}
