@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import os
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from hierarchy_core.modelling.errors import SetupError
 Bounds = tuple[float | None, float | None]
 
 _MOST_CHOICES_SHOWN = 25
+_MEMORY_VARIABLE, _DEFAULT_GIGABYTES = "HIERARCHY_MEMORY_GB", 4
 
 
 def unknown_name(name: object, choices: Collection[str], what: str) -> str:
@@ -36,6 +38,8 @@ def check_names(names: Iterable[str], choices: Collection[str], what: str) -> tu
 
 def check_number(value: Any, what: str, *, minimum: float = -math.inf) -> float:
     """Return a finite number that is at least ``minimum``."""
+    if getattr(value, "ndim", None) == 0:  # NumPy's and SciPy's functions return such arrays.
+        value = value.item()
     if not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise SetupError(f"{what} must be a finite number, not {value!r}.")
     if float(value) < minimum:
@@ -56,6 +60,20 @@ def check_count(value: Any, what: str, *, minimum: int = 1) -> int:
     if isinstance(value, bool) or not check_number(value, what, minimum=minimum).is_integer():
         raise SetupError(f"{what} must be a whole number, not {value!r}.")
     return int(value)
+
+
+def check_size(floats: float, what: str, remedy: str) -> None:
+    """Refuse a problem that would hold so many numbers at once that it passes the memory limit."""
+    setting = os.environ.get(_MEMORY_VARIABLE) or _DEFAULT_GIGABYTES
+    try:
+        limit = float(setting)
+    except ValueError:
+        raise SetupError(f"{_MEMORY_VARIABLE} must be a number, not {setting!r}.") from None
+    if (gigabytes := 8e-9 * floats) > limit:
+        raise SetupError(
+            f"{what} needs about {gigabytes:.3g} GB, and the limit is {limit:g} GB. {remedy}, "
+            f"or raise the limit with the environment variable {_MEMORY_VARIABLE}."
+        )
 
 
 def check_mapping(values: Any, what: str) -> dict[str, Any]:

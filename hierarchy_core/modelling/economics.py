@@ -33,13 +33,15 @@ def in_band(value: Any, low: Any, high: Any, *, sharpness: float) -> Any:
 
     This is the product R1 R2 of two tanh switches, with ``sharpness`` as gamma, in section 2.2.5
     of Jamaludin's thesis. It takes symbols, numbers and arrays alike. A band that is narrow
-    beside 1 / sharpness never reaches 1.
+    beside 1 / sharpness never reaches 1. An end that is ``None`` is open.
     """
     check_positive(sharpness, "The sharpness of in_band")
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
     if np.isscalar(low) and np.isscalar(high):
         check_bounds((low, high), "The ends of in_band")  # type: ignore[arg-type]
     bands = _bands.get()
-    if bands is not None and isinstance(value, ca.MX) and value.is_symbolic():
+    closed = not any(isinstance(end, float) and math.isinf(end) for end in (low, high))
+    if bands is not None and closed and isinstance(value, ca.MX) and value.is_symbolic():
         bands.append((value.name(), low, high))
     above, below = sharpness * (value - low), sharpness * (high - value)
     tanh = ca.tanh if isinstance(above + below, ca.MX | ca.SX) else np.tanh
@@ -118,6 +120,13 @@ class BoundEconomics:
             for name, signal in model.outputs.items()
             if math.isfinite(signal.low) or math.isfinite(signal.high)
         }
+        for name in self._bounds.keys() & economics.limits.keys():
+            (low, high), signal = map(_levels, economics.limits[name]), self._bounds[name]
+            if low.max() > signal.high or high.min() < signal.low:
+                raise SetupError(
+                    f"The limits of {name!r} lie outside its bounds in the model, {signal.bounds}. "
+                    "Widen one or the other."
+                )
         self.limited = tuple(dict.fromkeys([*economics.limits, *self._bounds]))
 
         vector, symbols = named_symbols(declared)

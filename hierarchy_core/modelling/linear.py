@@ -5,14 +5,17 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Self
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
+from scipy.sparse.csgraph import connected_components
 
 from hierarchy_core.modelling import sampling
-from hierarchy_core.modelling.checks import check_positive
-from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.checks import Bounds, check_positive
+from hierarchy_core.modelling.errors import SetupError, SolveError
 from hierarchy_core.modelling.model import GROUPS, Model
 from hierarchy_core.modelling.signals import Array, Signal, gather, scales
 from hierarchy_core.modelling.tracing import column
@@ -32,6 +35,8 @@ class LinearModel(Model):
         channels: (name, dead time) for each column of ``b`` and ``d``.
         function: As for any model, but without the dead times. ``discretize`` keeps them.
     """
+
+    _affine = True
 
     def __init__(
         self,
@@ -74,9 +79,32 @@ class LinearModel(Model):
         """Return this model, with ``at`` as its nominal values."""
         return self.replace(nominal=at) if at else self
 
+    def replace(
+        self,
+        *,
+        nominal: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        signals: Mapping[str, Signal] | None = None,
+    ) -> Self:
+        """Return the model with other declarations. States without names come to rest by them."""
+        model = super().replace(nominal=nominal, bounds=bounds, signals=signals)
+        causes = self.inputs | self.disturbances
+        moved = any(model.variables[name].nominal != each.nominal for name, each in causes.items())
+        hidden = [name for name in self.states if name.startswith("_")]
+        if not moved or not hidden or not set(hidden).isdisjoint(nominal or ()):
+            return model
+        try:
+            rest = model.steady_state()
+        except SolveError:
+            return model
+        return model.replace(nominal={name: rest[name] for name in hidden} | dict(nominal or {}))
+
     def initial(self, values: Mapping[str, float] | None = None) -> dict[str, float]:
         """Return every signal's value at the start of a run, with dead times full of it."""
         point = super().initial(values)
+        free = (self.states | self.outputs).keys().isdisjoint(values or ())
+        if free and not self._rests(point) and self._rests(self._nominal()):
+            point = self.point(point | self._ramping(point))
         remembered = {
             state: point[source]
             for state in self.states.keys() - dict(values or {}).keys()
@@ -118,7 +146,10 @@ class LinearModel(Model):
     @property
     def poles(self) -> np.ndarray:
         """The eigenvalues of ``a``."""
-        return np.linalg.eigvals(self.a)
+        # Block by block is far quicker on transfer functions, and exact on dead times.
+        count, labels = connected_components(self.a != 0, connection="strong")
+        blocks = (np.ix_(labels == block, labels == block) for block in range(count))
+        return np.concatenate([[], *(np.linalg.eigvals(self.a[block]) for block in blocks)])
 
     @property
     def gains(self) -> dict[tuple[str, str], float]:
@@ -136,6 +167,31 @@ class LinearModel(Model):
             for output, row in zip(self.outputs, gains, strict=True)
             for source, gain in zip(self.inputs | self.disturbances, row, strict=True)
         }
+
+    def _drift(self, point: Mapping[str, float]) -> Array:
+        """Return the rate of change of the scaled states, or their change in one sample."""
+        count = len(self.states)
+        rates = self._matrix[:count] @ gather(point, self.variables) + self.state_offset
+        return (rates - (0 if self.dt is None else gather(point, self.states))) / scales(
+            self.states
+        )
+
+    def _rests(self, point: Mapping[str, float]) -> bool:
+        terms = np.abs(self._matrix[: len(self.states)]) @ np.maximum(
+            np.abs(gather(point, self.variables)), scales(self.variables)
+        )
+        return bool(np.all(np.abs(self._drift(point)) <= 1e-8 * terms / scales(self.states)))
+
+    def _ramping(self, point: Mapping[str, float]) -> dict[str, float]:
+        """Return the states at which lags have settled, and levels ramp from where they are."""
+        scale = scales(self.states)
+        a = self.a * scale / scale[:, None] - (0 if self.dt is None else np.eye(len(scale)))
+        levels = null_space(a, rcond=1e-10)
+        change = np.linalg.lstsq(np.hstack([a, levels]), -self._drift(point), rcond=1e-10)[0]
+        change, shown = change[: len(scale)], self.c * scale
+        change -= levels @ np.linalg.lstsq(shown @ levels, shown @ change, rcond=1e-9)[0]
+        states = gather(point, self.states) + scale * change
+        return dict(zip(self.states, states.tolist(), strict=True))
 
     @cached_property
     def _matrix(self) -> Array:

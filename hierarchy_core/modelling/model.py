@@ -56,6 +56,7 @@ class Model:
     """
 
     function: ca.Function
+    _affine = False
 
     def __init__(
         self,
@@ -123,10 +124,10 @@ class Model:
         c: ArrayLike,
         d: ArrayLike | None = None,
         *,
-        inputs: Iterable[str],
-        outputs: Iterable[str],
-        states: Iterable[str] | None = None,
-        disturbances: Iterable[str] = (),
+        inputs: Declarations,
+        outputs: Declarations,
+        states: Declarations | None = None,
+        disturbances: Declarations = (),
         signals: Mapping[str, Signal | float] | None = None,
         bounds: Mapping[str, Bounds] | None = None,
         dt: float | None = None,
@@ -139,10 +140,14 @@ class Model:
         """
         from hierarchy_core.modelling.realisation import from_matrices
 
-        disturbances = list(declare(disturbances))
-        sources = list(dict.fromkeys([*declare(inputs), *disturbances]))
-        system = from_matrices(a, b, c, d, sources, outputs, states)
-        return system.declared(disturbances, signals, bounds, dt, time_unit)
+        loads, shown = declare(disturbances), declare(outputs)
+        sources = declare(inputs) | loads
+        named = {} if states is None else declare(states)
+        system = from_matrices(a, b, c, d, list(sources), shown, None if states is None else named)
+        shown |= {name: _merged(named[name], shown[name]) for name in named.keys() & shown.keys()}
+        given = {name: each for name, each in (named | sources | shown).items() if each != Signal()}
+        signals = given | check_mapping(signals, "signals")
+        return system.declared(list(loads), signals, bounds, dt, time_unit)
 
     @staticmethod
     def from_control(
@@ -227,7 +232,8 @@ class Model:
         """Return every signal's value at the start of a run, given some of them.
 
         States that are not given are nominal. If the nominal point is a steady state, they move
-        to the steady state of the given inputs, disturbances and parameters.
+        to the steady state of the given inputs, disturbances and parameters. Given outputs are
+        met at rest if they can be, and otherwise by the least change of the states.
         """
         return initial_point(self, self._numbers(values, self.signals))
 

@@ -55,14 +55,21 @@ def solve_point(
         return residuals / size, jacobian[:, columns] / size[:, None]
 
     inertia = np.equal.outer(rows, columns) & (np.array(columns) < count)
+    inertia &= not model._affine  # Newton's method misses no root of such a model.
     with np.errstate(all="ignore"):
         root, residuals = roots.solve(equations, guess, inertia * scale[columns] / size[:, None])
     errors = np.nan_to_num(np.abs(residuals), nan=np.inf)
     if errors.max(initial=0) > roots.TOLERANCE * max(1, min(1e3, np.abs(root).max(initial=0))):
         goal = "steady state" if steady else "solution of the algebraic equations"
+        worst = labels[rows[errors.argmax()]]
+        culprit = "a state" if worst.startswith("_") else repr(worst)
+        remedy = (
+            "Free one input for each output that is held, with free="
+            if len(rows) > len(columns)
+            else "Check that one exists, and give a closer guess or nominal values"
+        )
         raise SolveError(
-            f"Found no {goal}: the equation for {labels[rows[errors.argmax()]]!r} stays out of "
-            "balance. Check that one exists, and give a closer guess or nominal values."
+            f"Found no {goal}: the equation for {culprit} stays out of balance. {remedy}."
         )
     vector[columns] = np.where(np.abs(root) < 1e-14, 0, root) * scale[columns]
     outputs = model.evaluate(vector)[0][first_output:]
@@ -75,7 +82,13 @@ def initial_point(model: "Model", values: Mapping[str, float]) -> dict[str, floa
     outputs = {name: value for name, value in values.items() if name not in given}
     point = model.point(given)
     if not np.allclose(gather(point, outputs), gather(outputs, outputs), rtol=1e-9, atol=1e-12):
-        return model.steady_state(values)
+        try:
+            return model.steady_state(values)
+        except SolveError:
+            unknown = [name for name in (*model.states, *model.algebraics) if name not in given]
+            return solve_point(
+                model, point | outputs, unknown=unknown, steady=False, targets=outputs
+            )
     causes = {
         name: value
         for name, value in given.items()

@@ -45,10 +45,11 @@ class Realisation:
         digest = hashlib.sha256(a.tobytes() + b.tobytes() + c.tobytes() + meaning).hexdigest()[:8]
         states = self.states or [f"_{digest}_{index}" for index in range(len(a))]
         sources = list(dict.fromkeys(name for name, _ in self.channels))
-        disturbances = check_names(disturbances, sources, "disturbances")
+        loads = declare(disturbances)
+        disturbances = check_names(loads, sources, "disturbances")
         known = dict.fromkeys([*states, *sources, *self.outputs], Signal())
         check_names(check_mapping(signals, "signals"), known, "signals")
-        known |= declare(signals or {})
+        known |= loads | declare(signals or {})
         x = np.array([known[name].nominal for name in states])
         w = np.array([known[name].nominal for name, _ in self.channels])
         y = np.array([known[name].nominal for name in self.outputs])

@@ -32,6 +32,8 @@ def _newton(equations: Equations, point: Array) -> tuple[Array, Array]:
         if _size(residuals) < 1e-15 or not np.isfinite(jacobian.sum() + residuals.sum()):
             break
         step = np.linalg.lstsq(jacobian, -residuals, rcond=1e-13)[0]
+        if _size(residuals + jacobian @ step) > (1 - 1e-9) * _size(residuals):
+            break  # This is the least-squares point of equations that conflict.
         for length in 0.5 ** np.arange(20):
             trial = equations(point + length * step)
             if _size(trial[0]) < (1 - 1e-4 * length) * _size(residuals):

@@ -8,14 +8,12 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 
+from hierarchy_core.modelling.checks import check_size
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.signals import Array
 
 if TYPE_CHECKING:
     from hierarchy_core.modelling.linear import LinearModel
-
-# A dense transition matrix of this order takes 800 MB.
-_MOST_STATES = 10_000
 
 
 def remembered_signal(state: str) -> str | None:
@@ -66,11 +64,10 @@ def sample(
         depths[name] = max(depths[name], lag)
     count = len(model.states)
     size = count + sum(depths.values())
-    if size > max(_MOST_STATES, count):
-        raise SetupError(
-            f"With dt={dt:g} the dead time of {max(depths, key=depths.__getitem__)!r} brings the "
-            f"model to {size} states, past the {_MOST_STATES} allowed. Use a longer dt."
-        )
+    if size > count:
+        longest = max(depths, key=depths.__getitem__)
+        what = f"With dt={dt:g} the dead time of {longest!r} makes {size} states. The model"
+        check_size(5 * size**2, what, "Use a longer dt")
     past = [(name, lag) for name in sources for lag in range(1, depths[name] + 1)]
     columns = {entry: count + index for index, entry in enumerate(past)}
     columns |= {(name, 0): size + index for index, name in enumerate(sources)}

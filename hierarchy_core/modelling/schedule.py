@@ -19,17 +19,20 @@ class Schedule:
     """
 
     def __init__(self, values: Mapping[float, float], *, preview: bool = False) -> None:
+        if not hasattr(values, "items") or not len(values):
+            raise SetupError(
+                f"A Schedule maps times to values, as in {{0: 300, 39: 302}}; got {values!r}."
+            )
         steps = sorted(
             (check_number(time, "A time of a Schedule"), check_number(value, f"Schedule[{time}]"))
-            for time, value in check_mapping(values, "A Schedule").items()
+            for time, value in values.items()
         )
-        if not steps:
-            raise SetupError("A Schedule needs at least one entry, as in {0: 1.0}.")
         self.times: Array = np.array([time for time, _ in steps])
         self.values: Array = np.array([value for _, value in steps])
         self.preview = preview
         # Sample times carry rounding errors: 3 * 0.7 falls just short of 2.1.
-        self._edges = self.times - 1e-12 * np.abs(self.times)
+        gaps = np.diff(self.times, prepend=self.times[0])
+        self._edges = self.times - 1e-12 * np.maximum(np.abs(self.times), gaps)
 
     def at(self, times: Any) -> Any:
         """Return the true value at a time, or at each of an array of times."""

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hierarchy_core.modelling.checks import Bounds, check_bounds, check_number, check_positive
+from hierarchy_core.modelling.checks import (
+    Bounds,
+    check_bounds,
+    check_mapping,
+    check_number,
+    check_positive,
+)
 from hierarchy_core.modelling.errors import SetupError
 
 Array = NDArray[np.floating[Any]]
@@ -60,18 +66,28 @@ Declarations = Mapping[str, Signal | float] | Iterable[str]
 
 def declare(declarations: Declarations) -> dict[str, Signal]:
     """Return checked signals, from names alone or from names with numbers or signals."""
-    if not isinstance(declarations, Mapping):
+    if not isinstance(declarations, Iterable):
+        raise SetupError(
+            f"Signals are declared by name, as in {{'level': 2.0}}; got {declarations!r}."
+        )
+    if hasattr(declarations, "keys"):
+        named = check_mapping(declarations, "The signals")
+    else:
         names = [declarations] if isinstance(declarations, str) else list(declarations)
-        declarations = dict.fromkeys(names, 0.0)
-        if len(declarations) < len(names):
+        named = dict.fromkeys(names, 0.0)
+        if len(named) < len(names):
             repeated = next(name for name in names if names.count(name) > 1)
             raise SetupError(f"The name {repeated!r} is listed twice. Give each signal its own.")
-    return {name: _checked(name, signal) for name, signal in declarations.items()}
+    return {name: _checked(name, signal) for name, signal in named.items()}
 
 
 def _checked(name: str, signal: Signal | float) -> Signal:
     if not isinstance(name, str) or not name or name.endswith(".ref"):
         raise SetupError(f"{name!r} cannot name a signal: use text that does not end in '.ref'.")
+    if isinstance(signal, tuple | list):
+        raise SetupError(
+            f"{name!r} got {signal!r}. Give its nominal value, or Signal(nominal, bounds=...)."
+        )
     if not isinstance(signal, Signal):
         signal = Signal(signal)
     if signal.interval is not None:

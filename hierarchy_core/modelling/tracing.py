@@ -1,5 +1,6 @@
 """Turns a user's function of named values into CasADi expressions."""
 
+import inspect
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -11,13 +12,23 @@ import casadi as ca
 import numpy as np
 
 from hierarchy_core.modelling.checks import unknown_name
-from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.errors import HierarchyError, SetupError
 
+_NUMBERS_ONLY = (
+    "passes a signal, which is a symbol here, to a function that takes only numbers. "
+    "Write it out with arithmetic and NumPy's elementary functions"
+)
 _REMEDIES = {
     "truth value": "uses if, and, or, min or max on a signal, which is a symbol here. "
     "Write np.where(condition, a, b), np.minimum or np.maximum instead",
     "to_double": "passes a signal, which is a symbol here, to float or to the math module. "
     "Use NumPy instead: np.exp for math.exp, np.sqrt for math.sqrt",
+    "'MX' and 'MX'": "applies an operator that symbols lack. For conditions, write "
+    "np.logical_and(a, b) or np.logical_or(a, b)",
+    "array element with a sequence": "stores a signal, which is a symbol here, in an array of "
+    "floats. Use a list, or an array with dtype=object",
+    "no implementation found": _NUMBERS_ONLY,
+    "does not support numpy": _NUMBERS_ONLY,
 }
 _mode_lock = threading.RLock()
 
@@ -49,12 +60,20 @@ def trace_all(
     function: Callable[[Values], Mapping[str, Any]], values: Mapping[str, ca.SX], what: str
 ) -> dict[str, ca.SX]:
     """Return each entry of the dictionary that ``function`` makes of the named expressions."""
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        raise SetupError(
+            f"{what} must be a function of one argument, v, which holds the signals by name."
+        ) from None
     # MX symbols refuse float(); SX symbols would turn math.exp(x) into a silent NaN.
     symbols = {name: ca.MX.sym(name) for name in values}
     with _quiet_numpy():
         try:
             results = function(Values(symbols, what))
-        except RuntimeError as error:
+        except HierarchyError:
+            raise
+        except (RuntimeError, TypeError, ValueError) as error:
             raise _explained(error, what) from error
     if not isinstance(results, Mapping):
         raise SetupError(f"{what} must return a dictionary by signal name, not {results!r}.")
@@ -98,10 +117,9 @@ def _scalar(result: Any, name: str, what: str) -> ca.MX:
     return expression
 
 
-def _explained(error: RuntimeError, what: str) -> SetupError:
-    remedy = next(
-        (text for symptom, text in _REMEDIES.items() if symptom in str(error)), f"raised {error}"
-    )
+def _explained(error: Exception, what: str) -> SetupError:
+    remedies = (text for symptom, text in _REMEDIES.items() if symptom in str(error))
+    remedy = next(remedies, f"raised {type(error).__name__}: {error}")
     frames = traceback.extract_tb(error.__traceback__)
     libraries = {"casadi", "numpy"}
     frame = [each for each in frames if not libraries & set(Path(each.filename).parts)][-1]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
 from hierarchy_core.modelling.errors import SetupError
@@ -14,6 +15,7 @@ from hierarchy_core.numerics.status import Status
 _FAR = 1e30  # DAQP's infinity
 _SOLVER_TOLERANCE = 1e-10
 _CHECK_TOLERANCE = 1e-7
+_LARGE = 200_000  # entries, past which a sparse product is the quicker
 
 
 class QPSolution(NamedTuple):
@@ -68,7 +70,15 @@ class ParametricQP:
         self.basis: Array = basis / self._size
         self.normals: Array = np.ascontiguousarray(rows @ self.basis)
         self.offsets: Array = rows @ self.gain + shift
-        unreachable = np.linalg.qr(target[order] - orthogonal @ projected, mode="r")
+        # What no z can remove from the objective. On a large plant the target is mostly zeros.
+        self._sparse = None
+        if target.size > _LARGE and np.count_nonzero(target) < target.size / 4:
+            self._sparse = matrix.copy(), sparse.csr_array(target)
+            unreachable = target[:0]
+        else:
+            unreachable = target[order] - orthogonal @ projected
+            if len(unreachable) > target.shape[1]:
+                unreachable = np.linalg.qr(unreachable, mode="r")
         self._stacked = np.vstack([self.offsets, self.gain, unreachable])
         self._ends = np.clip([self.lower, self.upper], -_FAR, _FAR)
         self._workspace: Any = None
@@ -100,6 +110,8 @@ class ParametricQP:
         count, size = self.normals.shape
         products = self._stacked.dot(parameters)
         free, rest = products[count : count + size], products[count + size :]
+        if self._sparse:
+            rest = self._sparse[0].dot(free) - self._sparse[1].dot(parameters)
         status, distance, multipliers = self.project(products[:count])
         objective = float(rest.dot(rest) + distance.dot(distance) / self._size**2)
         if not objective < np.inf:

@@ -17,6 +17,7 @@ from hierarchy_core.toolkit import (
     check_number,
     check_positive,
 )
+from hierarchy_mpc.bounds import brought_inside
 
 
 class PI(LawController):
@@ -49,6 +50,8 @@ class PI(LawController):
         model: hc.Model | None = None,
     ) -> None:
         self.gain = check_number(gain, "gain")
+        if not self.gain:
+            raise hc.SetupError("gain is 0, so the loop would never move. Give it a size and sign.")
         self.integral_time = (
             math.inf if integral_time is None else check_positive(integral_time, "integral_time")
         )
@@ -65,13 +68,15 @@ class PI(LawController):
         measured = [name for name in model.measured if name in model.outputs]
         output = _choose(self.output, measured, "output")
         moved = _choose(self.input, model.inputs, "input")
+        self._output, self._signal = output, model.inputs[moved]
         self.move_limits = {moved: self.move_limit}
         layout = Layout(states=1, readings=(output, moved), references={output: range(1)})
         share = context.dt * self.every / self.integral_time
         applied = layout.reading(moved)
         integral = (layout.state() + share * applied) / (1 + share)
         error = layout.reference(output) - layout.reading(output)
-        scale, signal = model.inputs[moved].scale, model.inputs[moved]
+        scale, signal = self._signal.scale, self._signal
+        holding_error = (applied - integral) / (self.gain * (1 + share))
         problem = ParametricQP(
             np.ones((1, 1)),
             integral + self.gain * (1 + share) * error,
@@ -87,13 +92,23 @@ class PI(LawController):
             move=np.ones((1, 1)),
             feedthrough=0 * applied,
             update=integral,
-            # Without a reading there is no error to integrate.
-            expected={output: layout.reference(output)[0]},
+            expected={output: (layout.reference(output) - holding_error)[0]},
         )
 
     def initial_state(self, estimate: hc.Estimate) -> Array:
         """Start the integral at the input that the plant holds."""
         return np.array([estimate.values[self.inputs[0]]])
+
+    def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Move:
+        """Return the move. Without a reading the sample is passed over, so there is no bump."""
+        memory, (name,) = self.memory, self.inputs
+        move = super().step(estimate, plan)
+        if self._output in estimate.missing:
+            self.memory = memory
+        if move.status is hc.Status.INFEASIBLE:
+            inside, notes = brought_inside({name: self._signal}, estimate.values)
+            return hc.Move(inside, status=hc.Status.SOFTENED, notes=notes)
+        return move
 
 
 def _choose(name: str | None, choices: Collection[str], option: str) -> str:

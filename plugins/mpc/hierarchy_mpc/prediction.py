@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -21,9 +21,11 @@ from hierarchy_core.toolkit import (
     check_names,
     check_positive,
     check_weights,
+    gather,
     invariant,
     scales,
 )
+from hierarchy_mpc.bounds import brought_inside
 
 # Held inputs let an unstable mode grow. Past this factor, rounding errors reach the moves.
 _LARGEST_GROWTH = 1e10
@@ -107,6 +109,20 @@ class PredictiveController(LawController):
         """Start the model where the first readings put the plant."""
         return self.observer.initial(estimate.values)
 
+    def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Move:
+        """Return the move, even if an input is held too far outside its bounds to return."""
+        state = self.memory["state"]
+        move = super().step(estimate, plan)
+        if move.status is not hc.Status.INFEASIBLE:
+            return move
+        inputs, values = self.observer.model.inputs, estimate.values
+        inside, notes = brought_inside({name: inputs[name] for name in self.inputs}, values)
+        moved = replace(estimate, values={**values, **inside})
+        # The model's state must still answer to the inputs that were really applied.
+        state = state + self.observer.b @ (gather(values, inputs) - gather(moved.values, inputs))
+        move = self.law.evaluate(self.law.parameters(state, moved, plan, self.context))
+        return replace(move, status=hc.Status.SOFTENED, notes=notes) if move.status.usable else move
+
     def predict(self, horizon: int, moves: int, tracked: Iterable[str]) -> Prediction:
         """Return the prediction of eq. 2.1, with references for the tracked signals."""
         observer, model, every = self.observer, self.observer.model, self.every
@@ -139,9 +155,10 @@ class PredictiveController(LawController):
         # The last row carries the offsets. Inputs that others move stay as they were last read.
         held = known(np.vstack([*map(layout.reading, causes), layout.one()]))
         forecasts = {causes.index(name): known(layout.forecast(name)) for name in layout.forecasts}
-        a, c = sparse.csr_array(observer.a), sparse.csr_array(observer.c)
-        b = np.column_stack([observer.b, observer.b_disturbances, observer.offset])
-        state, inputs, outputs = known(layout.pad(observer.current)), [held[moved]], []
+        forcing = np.column_stack([observer.b, observer.b_disturbances, observer.offset])
+        dynamics, c = map(sparse.csr_array, (np.hstack([observer.a, forcing]), observer.c))
+        state, inputs = known(layout.pad(observer.current)), [held[moved]]
+        outputs = np.empty((len(model.outputs), horizon, held.shape[1]))
         for step in range(horizon):
             if step < moves:
                 held[moved] = input_scale[:, None] * np.eye(count, held.shape[1], k=step * count)
@@ -150,13 +167,13 @@ class PredictiveController(LawController):
                 inputs.append(held[moved])
             for row, forecast in forecasts.items():
                 held[row] = forecast[step]
-            state = a @ state + b @ held
-            outputs.append(c @ state + np.outer(observer.output_offset, held[-1]))
+            state = dynamics @ np.vstack([state, held])
+            outputs[:, step] = c @ state + np.outer(observer.output_offset, held[-1])
         planned = np.stack(inputs, axis=1)
         return Prediction(
             layout,
             size,
-            dict(zip(model.outputs, np.stack(outputs, axis=1), strict=True)),
+            dict(zip(model.outputs, outputs, strict=True)),
             dict(zip(self.inputs, planned[:, 1:], strict=True)),
             dict(zip(self.inputs, np.diff(planned, axis=1), strict=True)),
         )
