@@ -1,6 +1,6 @@
 """Pictures of runs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from typing import TYPE_CHECKING, Any
 
 import matplotlib
@@ -19,7 +19,11 @@ if TYPE_CHECKING:
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 _LIMIT: dict[str, Any] = {"color": "#B00020", "linestyle": ":", "linewidth": 1.3}
 _BAND: dict[str, Any] = {"color": "#009E73", "alpha": 0.13, "linewidth": 0}
-_REFERENCE: dict[str, Any] = {"linestyle": "--", "linewidth": 1, "alpha": 0.75}
+# The columns that are drawn beside a signal, by their suffix.
+_COMPANIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "ref": ("reference", {"linestyle": "--", "linewidth": 1, "alpha": 0.75}),
+    "advice": ("advice", {"linestyle": "-.", "linewidth": 1.2, "alpha": 0.75}),
+}
 _MOST_OF_A_KIND = 12
 
 # Names and units are text, even with dollar signs in them.
@@ -39,12 +43,14 @@ def plot_runs(results: Mapping[str, "Result"], signals: Iterable[str] | None = N
     """Draw the runs on a new pyplot figure."""
     from matplotlib import pyplot
 
-    return draw_runs(pyplot.figure(), results, signals)
+    return draw_runs(pyplot.figure, results, signals)
 
 
 @matplotlib.rc_context(STYLE)
 def draw_runs(
-    figure: Figure, results: Mapping[str, "Result"], signals: Iterable[str] | None = None
+    new_figure: Callable[[], Figure],
+    results: Mapping[str, "Result"],
+    signals: Iterable[str] | None = None,
 ) -> Figure:
     """Draw one panel per signal, and one of cumulative profit, with a colour for each run."""
     first = next(iter(results.values()))
@@ -54,6 +60,7 @@ def draw_runs(
     count = len(names) + earns
     columns = 1 if count <= 4 else 2
     rows = max(1, -(-count // columns))
+    figure = new_figure()
     figure.set_layout_engine("constrained")
     figure.set_size_inches(10, 0.8 + 1.9 * rows)
     panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
@@ -63,14 +70,14 @@ def draw_runs(
     for panel, name in zip(panels, names, strict=False):
         marks |= _draw_signal(panel, name, results)
     if earns:
-        for result, colour in zip(results.values(), _colours(results), strict=True):
+        for result, colour in zip(results.values(), colours(results), strict=True):
             earned = np.concatenate([[0], result.earnings.cumsum()])
             panels[count - 1].plot(result.frame.index, earned, color=colour)
         panels[count - 1].set_ylabel("cumulative profit")
     for panel in panels[max(0, count - columns) : count]:
         panel.set_xlabel(_label("time", first.time_unit))
         panel.tick_params(labelbottom=True)
-    _legend(figure, (_run_marks(results) if len(results) > 1 else {}) | marks)
+    add_legend(figure, (_run_marks(results) if len(results) > 1 else {}) | marks)
     return figure
 
 
@@ -84,13 +91,13 @@ def draw_solve_times(figure: Figure, results: Mapping[str, "Result"]) -> Figure:
     figure.set_size_inches(10, 2.8)
     panels = figure.subplots(1, max(1, len(layers)), squeeze=False)[0]
     for panel, layer in zip(panels, layers, strict=False):
-        for result, colour in zip(results.values(), _colours(results), strict=True):
+        for result, colour in zip(results.values(), colours(results), strict=True):
             solves = result.solves[result.solves["layer"] == layer]
             panel.plot(solves["time"], 1000 * solves["seconds"], ".", color=colour)
             panel.set_xlabel(_label("time", result.time_unit))
         panel.set_ylabel(f"{layer} (ms)")
         panel.set_ylim(bottom=0)
-    _legend(figure, _run_marks(results) if len(results) > 1 else {})
+    add_legend(figure, _run_marks(results) if len(results) > 1 else {})
     return figure
 
 
@@ -109,16 +116,16 @@ def _main_signals(result: "Result") -> list[str]:
 def _draw_signal(panel: Axes, name: str, results: Mapping[str, "Result"]) -> dict[str, Any]:
     """Draw one signal, and return what its marks add to the legend."""
     marks: dict[str, Any] = {}
-    for result, colour in zip(results.values(), _colours(results), strict=True):
+    for result, colour in zip(results.values(), colours(results), strict=True):
         if name not in result.frame:
             continue
         shown, declared = result, result.signals.reindex([name]).iloc[0]
         held = declared["role"] in ("input", "disturbance", "parameter")
         panel.plot(result.frame[name], color=colour, drawstyle="steps-post" if held else "default")
-        if f"{name}.ref" in result.frame:
-            reference = result.frame[f"{name}.ref"]
-            panel.plot(reference, color=colour, drawstyle="steps-post", **_REFERENCE)
-            marks["reference"] = Line2D([], [], color="0.3", **_REFERENCE)
+        for suffix, (label, style) in _COMPANIONS.items():
+            if (column := f"{name}.{suffix}") in result.frame:
+                panel.plot(result.frame[column], color=colour, drawstyle="steps-post", **style)
+                marks[label] = Line2D([], [], color="0.3", **style)
     panel.set_ylabel(_label(name, declared["unit"]))
     times, (bottom, top) = shown.frame.index, panel.get_ylim()
     ends = [shown.limits[key].to_numpy() for key in shown.limits if key[0] == name]
@@ -136,16 +143,18 @@ def _draw_signal(panel: Axes, name: str, results: Mapping[str, "Result"]) -> dic
     return marks
 
 
-def _colours(results: Mapping[str, "Result"]) -> list[str]:
-    return [_COLOURS[index % len(_COLOURS)] for index in range(len(results))]
+def colours(named: Sized) -> list[str]:
+    """Return a colour for each of some things."""
+    return [_COLOURS[index % len(_COLOURS)] for index in range(len(named))]
 
 
 def _run_marks(results: Mapping[str, "Result"]) -> dict[str, Any]:
-    pairs = zip(results, _colours(results), strict=True)
+    pairs = zip(results, colours(results), strict=True)
     return {str(name): Line2D([], [], color=colour) for name, colour in pairs}
 
 
-def _legend(figure: Figure, marks: Mapping[str, Any]) -> None:
+def add_legend(figure: Figure, marks: Mapping[str, Any]) -> None:
+    """Name the marks above the panels."""
     if marks:
         figure.legend(marks.values(), marks, loc="outside upper center", ncols=min(len(marks), 6))
 

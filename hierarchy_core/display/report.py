@@ -34,7 +34,7 @@ def write_report(
 ) -> None:
     """Write the table, pictures, solve times and events of some runs."""
     with matplotlib.rc_context(STYLE):
-        pictures = {"Signals and profit": _embed(draw_runs(Figure(), results))} if results else {}
+        pictures = {"Signals and profit": _embed(draw_runs(Figure, results))} if results else {}
         pictures |= {caption: _embed(draw()) for caption, draw in (plots or {}).items()}
         solve_picture = _embed(draw_solve_times(Figure(), results)) if results else None
     environment = jinja2.Environment(

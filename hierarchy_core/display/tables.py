@@ -15,8 +15,8 @@ def format_number(value: float) -> str:
     if size >= 1e12 or 0 < size < 1e-3:
         return f"{value:.2e}"
     if size >= 1e5 or float(value).is_integer():
-        return f"{value:,.0f}"
-    return f"{value:,.{max(1, min(5, 4 - math.floor(math.log10(size))))}f}"
+        return f"{value:z,.0f}"
+    return f"{value:,.{max(1, 4 - math.floor(math.log10(size)))}f}"
 
 
 def cells(table: "pd.DataFrame") -> list[list[str]]:

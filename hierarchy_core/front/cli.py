@@ -8,7 +8,9 @@ import typer
 
 from hierarchy_core.contracts.registry import installed
 from hierarchy_core.front.catalogue import describe, list_installed
-from hierarchy_core.front.run import run
+from hierarchy_core.front.reproduce import reproduce
+from hierarchy_core.front.run import redraw, run
+from hierarchy_core.front.scaffold import new
 from hierarchy_core.front.terminal import console
 from hierarchy_core.modelling.errors import HierarchyError
 
@@ -16,6 +18,9 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "list": list_installed,
     "describe": describe,
     "run": run,
+    "report": redraw,
+    "reproduce": reproduce,
+    "new": new,
 }
 
 

@@ -1,7 +1,8 @@
-"""The command that runs a study."""
+"""The commands that run a study, and that redraw saved runs."""
 
 import contextlib
 import json
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hierarchy_core.display.tables import cells
-from hierarchy_core.front.terminal import console, print_figures, progress_bar
+from hierarchy_core.front.terminal import console, print_figures, print_written
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running import progress
 
 if TYPE_CHECKING:
     from hierarchy_core.running.findings import Findings
@@ -24,6 +27,9 @@ def run(
         typer.Option("--set", metavar="KEY=VALUE", help="Give the study an option. Repeatable."),
     ] = None,
     report: Annotated[Path | None, typer.Option(help="Write an HTML report to this file.")] = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Save each run, for `hierarchy report`.")
+    ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print only the figures, as JSON.")
     ] = False,
@@ -34,20 +40,72 @@ def run(
 
     options = studies.parse_settings(settings or ())
     name = Path(study).stem if study.endswith(".py") else study
-    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout), progress_bar():
+    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout), progress.bar():
         findings = studies.run_study(study, options)
     if as_json:
         print(json.dumps(studies.as_json(name, findings), indent=2))
     else:
         print_findings(name, findings)
+    if save:
+        _save_runs(findings, save)
     if report:
         findings.report(report, title=name)
-        console(errors=True).print(f"Wrote {report}", soft_wrap=True)
+        print_written(report)
     stops = {row: each.stopped for row, each in findings.results.items() if each.stopped}
     for row, reason in stops.items():
         console(errors=True).print(f"{row} stopped early: {reason}", style="red", soft_wrap=True)
     if stops:
         raise typer.Exit(130 if INTERRUPTED in stops.values() else 1)
+
+
+def redraw(
+    files: Annotated[list[Path], typer.Argument(help="Saved runs, or the logs of runs.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            help="An .html report, or an .xlsx or .csv export. By default HTML beside the run.",
+        ),
+    ] = None,
+    last: Annotated[
+        int | None, typer.Option(min=1, help="Read only this many samples from the end of a log.")
+    ] = None,
+) -> None:
+    """Redraw a saved run, or compare several."""
+    from hierarchy_core.running.comparison import compare
+    from hierarchy_core.running.findings import Findings
+    from hierarchy_core.running.result import Result
+
+    distinct = len({file.stem for file in files}) == len(files)
+    names = [file.stem if distinct else str(file) for file in files]
+    table = compare(
+        {name: Result.load(file, last=last) for name, file in zip(names, files, strict=True)}
+    )
+    title = files[0].stem if len(files) == 1 else "comparison"
+    output = output or files[0].with_name(f"{title}.html")
+    if output.resolve() in [file.resolve() for file in files]:
+        raise SetupError(f"The report would replace the run {output}. Give another --output.")
+    findings = Findings(table)
+    print_findings(title, findings)
+    if output.suffix.lower() not in (".csv", ".xlsx"):
+        findings.report(output, title=title)
+    else:
+        (table if len(files) > 1 else table.results[title]).export(output)
+    print_written(output)
+
+
+def _save_runs(findings: "Findings", folder: Path) -> None:
+    if not findings.results:
+        console(errors=True).print("This study has no runs to save.", style="yellow")
+    taken: set[str] = set()
+    for row, result in findings.results.items():
+        stem = re.sub(r"[^\w.=-]+", "-", str(row)).strip("-.") or "run"
+        while stem.lower() in taken:
+            stem += "_"
+        taken.add(stem.lower())
+        result.save(folder / f"{stem}.run")
+        print_written(folder / f"{stem}.run")
 
 
 def print_findings(name: str, findings: "Findings") -> None:

@@ -16,6 +16,7 @@ from hierarchy_core.running.comparison import Comparison, compare
 from hierarchy_core.running.findings import Findings
 from hierarchy_core.running.result import Result
 from hierarchy_core.running.stack import Stack
+from hierarchy_core.running.sweeps import Sweep
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -68,7 +69,7 @@ def _from_script(names: Mapping[str, Any], options: Mapping[str, Any], target: s
     def of_type(*kinds: type) -> dict[str, Any]:
         return {name: value for name, value in names.items() if isinstance(value, kinds)}
 
-    tables, results, stacks = of_type(Findings, Comparison), of_type(Result), of_type(Stack)
+    tables, results, stacks = of_type(Findings, Comparison, Sweep), of_type(Result), of_type(Stack)
     if tables or results:
         if options:
             raise SetupError(f"{target} takes no --set. Give it a function study() with options.")
@@ -86,6 +87,8 @@ def _from_script(names: Mapping[str, Any], options: Mapping[str, Any], target: s
 
 
 def _findings(returned: Any, target: str) -> Findings:
+    if isinstance(returned, Sweep):
+        return returned.findings()
     if isinstance(returned, Result):
         returned = {"run": returned}
     if isinstance(returned, Mapping) and any(isinstance(row, Result) for row in returned.values()):

@@ -1,30 +1,21 @@
-"""What the command line shows: tables and a progress bar."""
+"""What the command line shows."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from rich import box
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TaskID,
-    TextColumn,
-    TimeRemainingColumn,
-)
 from rich.table import Table
 from rich.text import Text
-
-from hierarchy_core.running import progress
-
-_SECONDS_BEFORE_BAR = 0.5
 
 
 def console(*, errors: bool = False) -> Console:
     """Return a console that prints users' text as it is."""
     return Console(stderr=errors, markup=False, highlight=False, emoji=False)
+
+
+def print_written(path: object) -> None:
+    """Say that a file was written, clear of any figures on the standard output."""
+    console(errors=True).print(f"Wrote {path}", soft_wrap=True)
 
 
 def print_figures(rows: Sequence[Sequence[str]], title: str) -> None:
@@ -43,30 +34,3 @@ def print_figures(rows: Sequence[Sequence[str]], title: str) -> None:
     for row in rows[1:]:
         table.add_row(*map(Text, row))
     screen.print(Text(title, style="bold"), table, "", sep="\n")
-
-
-@contextmanager
-def progress_bar() -> Iterator[None]:
-    """Show the progress of any run inside this block, once it has taken a while."""
-    screen = console(errors=True)
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    bar = Progress(
-        *columns, TimeRemainingColumn(), console=screen, transient=True, redirect_stdout=False
-    )
-    tasks: dict[str, TaskID] = {}
-    began = time.monotonic()
-
-    def show(label: str, done: int, total: int) -> None:
-        if time.monotonic() - began < _SECONDS_BEFORE_BAR or not screen.is_terminal:
-            return
-        if label not in tasks:
-            bar.start()
-            tasks[label] = bar.add_task(label)
-        bar.update(tasks[label], completed=done, total=total)
-
-    try:
-        with progress.following(show):
-            yield
-    finally:
-        if tasks:
-            bar.stop()

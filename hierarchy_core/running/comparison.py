@@ -40,6 +40,12 @@ class Comparison(pd.DataFrame):
 
         write_report(path, title=title, table=self, results=self.results)
 
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write the table as ``.csv`` or ``.xlsx``."""
+        from hierarchy_core.display.spreadsheets import export
+
+        export(path, {"comparison": self})
+
 
 def compare(
     stacks: Mapping[str, Stack | Result], steps: int | None = None, *, start: float = 0.0

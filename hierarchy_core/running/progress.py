@@ -1,13 +1,18 @@
 """Lets a front end follow runs that a study starts, and makes Ctrl-C reach them."""
 
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 Listener = Callable[[str, int, int], None]
+
+_SECONDS_BEFORE_BAR = 0.5
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _label: ContextVar[str] = ContextVar("label", default="run")
@@ -37,6 +42,49 @@ def advance(done: int, total: int) -> None:
     """Tell the listener, if there is one, how far the work has come."""
     if listener := _listener.get():
         listener(_label.get(), done, total)
+
+
+@contextmanager
+def bar() -> Iterator[None]:
+    """Show the work inside this block in a terminal or a notebook, once it has taken a while."""
+    from rich import progress
+    from rich.console import Console
+
+    screen = Console(stderr=True)
+    if _listener.get() or not (screen.is_terminal or screen.is_jupyter):
+        yield
+        return
+    bars = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        console=screen,
+        transient=True,
+        redirect_stdout=False,
+    )
+    tasks: dict[str, Any] = {}
+    due = time.monotonic() + _SECONDS_BEFORE_BAR
+
+    def show(label: str, done: int, total: int) -> None:
+        if time.monotonic() < due:
+            return
+        if screen.is_jupyter:
+            # Rich would need ipywidgets there.
+            line = f"\r{label} {'━' * (30 * done // total):<30} {done}/{total}"
+            print(line, end="\n" if done == total else "", file=sys.stderr, flush=True)
+            return
+        if label not in tasks:
+            bars.start()
+            tasks[label] = bars.add_task(label)
+        bars.update(tasks[label], completed=done, total=total, visible=done < total)
+
+    try:
+        with following(show):
+            yield
+    finally:
+        if tasks:
+            bars.stop()
 
 
 @contextmanager

@@ -1,17 +1,22 @@
 """What happened in one run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from os import PathLike
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from hierarchy_core.contracts.messages import Plan
+from hierarchy_core.modelling.checks import check_names
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running.encoding import read_document, write_document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 INTERRUPTED = "interrupted"
+
+_FORMAT = 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -86,6 +91,43 @@ class Result:
 
         table = pd.DataFrame([self.summary()], index=["run"])
         write_report(path, title=title, table=table, results={"run": self})
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Store every field in one file, which is written whole or not at all."""
+        content = {field.name: getattr(self, field.name) for field in fields(self)}
+        write_document(path, "result", _FORMAT, content)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], *, last: int | None = None) -> "Result":
+        """Return a saved result, or the run in a log. It needs no plugin, and runs no stored code.
+
+        ``last`` reads only that many samples from the end of a log.
+        """
+        from hierarchy_core.running.logs import is_log, read_log
+
+        if is_log(path):
+            return read_log(path, last=last)
+        content = read_document(path, "result", _FORMAT)
+        if last is not None:
+            raise SetupError(f"{path} is a saved result, which loads whole. last= is for logs.")
+        try:
+            return cls(**content)
+        except TypeError as error:
+            raise SetupError(f"{path} is damaged: {error}") from error
+
+    def export(self, path: str | PathLike[str], table: str | None = None) -> None:
+        """Write the tables as the sheets of an ``.xlsx``, or the frame as ``.csv``.
+
+        ``table`` chooses one, such as ``"events"``. The frame gains a column of the earnings.
+        """
+        from hierarchy_core.display.spreadsheets import export
+
+        tables = {name: each for name, each in vars(self).items() if isinstance(each, pd.DataFrame)}
+        tables["frame"] = pd.concat([self.frame, self.earnings], axis=1)
+        tables["summary"] = pd.DataFrame([self.summary()])
+        filled = [name for name, each in tables.items() if each.size or name == "events"]
+        chosen = filled if table is None else check_names(table, tables, "table")
+        export(path, {name: tables[name] for name in chosen})
 
     def __repr__(self) -> str:
         figures = self.summary()

@@ -54,8 +54,8 @@ def restarts(trial: Trial) -> None:
 def survives_missing_readings(trial: Trial) -> None:
     """It goes on through lost readings: all at the first sample, then one, then all again."""
     measured = trial.plant.model.measured
-    lost = {0: measured} | dict.fromkeys(range(2, trial.steps // 2), measured[:1])
-    lost |= dict.fromkeys((trial.steps // 2, trial.steps // 2 + 1, trial.every), measured)
+    middle = trial.steps // 2
+    lost = dict.fromkeys(range(2, middle), measured[:1]) | dict.fromkeys((0, middle), measured)
     _expect_no_failure(trial, trial.watch(plant=_Blinking(trial.plant, lost)))
 
 

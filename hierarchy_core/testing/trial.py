@@ -84,8 +84,8 @@ class Trial:
             "optimizer": optimizer,
             self.kind: self.layer,
         }
-        self.every = getattr(self.layer, "every", 1)
-        self.steps = check_count(steps or max(12, 2 * self.every + 2), "steps", minimum=4)
+        every = getattr(self.layer, "every", 1)
+        self.steps = check_count(steps or max(12, 2 * every + 2), "steps", minimum=4)
         self.tolerance = check_positive(tolerance, "tolerance")
         return self
 
@@ -108,7 +108,7 @@ class Trial:
         """
         tape, arguments = Tape(), self.arguments | changes
         layer = copy.deepcopy(arguments[self.kind])
-        base = type(layer)
+        base: Any = type(layer)
         observes = self.kind == "optimizer" and hasattr(base, "observe")
 
         def start(layer: Any, context: Context) -> None:

@@ -1,0 +1,118 @@
+"""The cases of a sweep, and what one of them does."""
+
+import inspect
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from hierarchy_core.contracts.registry import call
+from hierarchy_core.modelling.checks import check_mapping, check_names
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running.result import INTERRUPTED, Result
+from hierarchy_core.running.simulation import SimulatedPlant
+from hierarchy_core.running.stack import Stack
+
+Cases: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]] | pd.DataFrame
+Case = dict[str, Any]
+
+
+def expand(cases: Cases) -> tuple[list[Case], list[Case]]:
+    """Return each case twice: as the table labels it, and as its function receives it."""
+    if isinstance(cases, pd.DataFrame):
+        cases = cases.to_dict("records")
+    if isinstance(cases, Mapping):
+        axes = [_axis(name, values) for name, values in cases.items()]
+        points = list(itertools.product(*axes))
+        labels = [{name: label for name, label, _ in point} for point in points]
+        values = [{name: value for name, _, value in point} for point in points]
+    else:
+        labels = values = [check_mapping(case, "Each case") for case in cases]
+    if not any(values):
+        raise SetupError("A sweep needs cases, as in {'gain': [1, 2], 'seed': range(10)}.")
+    return labels, values
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every case of a sweep shares. Calling it runs one case; see ``sweep``."""
+
+    build: Stack | Callable[..., Any]
+    steps: int | None
+    start: float
+    measure: Callable[[Result], Mapping[str, float]] | None
+
+    def check(self, cases: Iterable[Case]) -> None:
+        """Refuse at once what would fail in every case."""
+        if not isinstance(self.build, Stack) and not callable(self.build):
+            raise SetupError(f"sweep got {self.build!r}. Give a Stack, or a function of a case.")
+        if isinstance(self.build, Stack) and self.steps is None:
+            raise SetupError(_NO_STEPS)
+        for names in dict.fromkeys(map(tuple, cases)):
+            if "error" in names:
+                raise SetupError("The column 'error' is the sweep's own. Rename that parameter.")
+            if isinstance(self.build, Stack):
+                choices = [*inspect.signature(Stack).parameters, *_scenario(self.build)]
+                check_names(names, choices, "What a sweep can vary in a stack")
+            else:
+                call(_stand_in(self.build), dict.fromkeys(names), "the sweep's function")
+
+    def __call__(self, case: Case) -> dict[str, float] | str:
+        """Return the figures of one case, or why its run stopped."""
+        made = _varied(self.build, case) if isinstance(self.build, Stack) else self.build(**case)
+        if isinstance(made, Stack):
+            if self.steps is None:
+                raise SetupError(_NO_STEPS)
+            made = made.run(self.steps, start=self.start)
+        if isinstance(made, Result):
+            if made.stopped == INTERRUPTED:
+                raise KeyboardInterrupt
+            if made.stopped:
+                return f"stopped at time {made.frame.index[-1]:g}: {made.stopped}"
+            # Timings would make the table depend on where it ran.
+            summary = {key: each for key, each in made.summary().items() if "seconds" not in key}
+            made = summary | check_mapping(self.measure and self.measure(made), "measure")
+        if not hasattr(made, "keys"):
+            raise SetupError(f"The function returned {made!r}. Return a Stack, Result or figures.")
+        return {str(name): float(value) for name, value in dict(made).items()}
+
+
+_NO_STEPS = "Give steps=, the number of samples to run each stack for."
+
+
+def _axis(name: str, values: Any) -> list[tuple[str, Any, Any]]:
+    if isinstance(values, Mapping):
+        return [(name, label, value) for label, value in values.items()]
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise SetupError(f"The values of {name!r} must be a list, as in [{values!r}].")
+    return [(name, value, value) for value in values]
+
+
+def _stand_in(function: Callable[..., Any]) -> Callable[..., None]:
+    """Return a function with the same options, which does nothing."""
+
+    def nothing(**options: Any) -> None:
+        return
+
+    nothing.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    return nothing
+
+
+def _scenario(stack: Stack) -> list[str]:
+    """Return what can be varied in the stack's plant."""
+    plant = stack.plant
+    if not isinstance(plant, SimulatedPlant):
+        return []
+    return ["seed", *plant.model.disturbances, *plant.model.parameters]
+
+
+def _varied(stack: Stack, case: Case) -> Stack:
+    scenario = {name: case[name] for name in _scenario(stack) if name in case}
+    changes = {name: value for name, value in case.items() if name not in scenario}
+    if scenario:
+        plant = changes.get("plant", stack.plant)
+        plant = plant if isinstance(plant, SimulatedPlant) else SimulatedPlant(plant)
+        changes["plant"] = plant.replace(seed=scenario.pop("seed", None), disturbances=scenario)
+    return stack.replace(**changes)
