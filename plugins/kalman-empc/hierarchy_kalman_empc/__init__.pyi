@@ -1,0 +1,4 @@
+from .anchored import AnchoredMPC
+from .economic import KalmanEMPC
+
+__all__ = ["AnchoredMPC", "KalmanEMPC"]
