@@ -1,0 +1,5 @@
+"""Linear models from plant data, and the test signals that give good data."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,63 @@
+"""How far an identified model can be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from hierarchy_core.toolkit import Array
+from hierarchy_estimators.identification.record import Record
+from hierarchy_estimators.identification.result import Identification
+
+_POOR_FIT = 50  # per cent
+_LARGEST_ERROR = 0.25  # of the output's strongest effect
+
+
+def fit_table(record: Record, simulated: Array, fitted: int) -> pd.DataFrame:
+    """Return each output's fit and RMSE on the held-out rows, and its fit on the others."""
+    measured = record.unscaled(record.y, record.outputs)
+    errors = measured - record.unscaled(simulated, record.outputs)
+
+    def judged(rows: slice) -> tuple[pd.Series, pd.Series]:
+        rmse, spread = (errors.iloc[rows] ** 2).mean() ** 0.5, measured.iloc[rows].std(ddof=0)
+        return 100 * (1 - rmse / spread.where(spread > 0)), rmse
+
+    fit, rmse = judged(slice(fitted, None))
+    table = pd.DataFrame({"fit": fit, "rmse": rmse, "training_fit": judged(slice(fitted))[0]})
+    return table.rename_axis("output")
+
+
+def doubts(result: Identification, training: Record) -> Iterator[str]:
+    """Yield a sentence for each reason to distrust the model."""
+    for name, row in result.fit.iterrows():
+        fit, rows = (row["fit"], "held-out") if result.held_out else (row["training_fit"], "fitted")
+        if np.isnan(fit):
+            yield f"The model of {name!r} is untested: the held-out rows show no change in it."
+        elif fit < _POOR_FIT:
+            yield (
+                f"The model of {name!r} is poor: it fits the {rows} rows by {fit:.0f} %. Look in "
+                "the plot for a disturbance, a missing input or too small a test."
+            )
+    poles, dt = result.model.poles, result.model.dt
+    rates = np.log(np.abs(poles)) / dt if dt else poles.real
+    unit, duration = training.time_unit or "time units", len(training) * training.dt
+    if rates.max(initial=-np.inf) > 0:
+        yield (
+            f"The model is unstable: left alone, a deviation doubles in {np.log(2) / rates.max():.3g} "
+            f"{unit}. Its fit is that of its bounded response, as it cannot run free."
+        )
+    elif rates.max(initial=-np.inf) > -2 / duration:
+        yield (
+            f"The slowest time constant is {-1 / rates.max():.3g} {unit}, and the fitted data lasts "
+            f"{duration:.3g}. The plant may integrate; if not, only a longer test can fix its gains."
+        )
+    for output in training.outputs:
+        effects = result.gains.loc[output].abs().mul(training.spread[training.inputs], axis=0)
+        vague = effects.index[effects["error"] > _LARGEST_ERROR * effects["gain"].max()].tolist()
+        if not effects["gain"].any():
+            yield f"No input has a clear effect on {output!r}, so the model holds it constant."
+        elif vague:
+            yield (
+                f"The gains from {vague} to {output!r} are uncertain. Test for longer, with larger "
+                "moves of each input on its own."
+            )
