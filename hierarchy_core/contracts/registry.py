@@ -73,7 +73,7 @@ class Registry:
             plugin = point.dist.name if point.dist else point.name
             try:
                 self.entries += _entries(point.load(), plugin)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 self.broken[plugin] = f"{type(error).__name__}: {error}"
                 logger.warning("The plugin %s is broken: %s", plugin, self.broken[plugin])
 
@@ -162,9 +162,13 @@ def _entries(module: Any, plugin: str) -> list[Entry]:
     manager.add_hookspecs(hooks)
     manager.register(module, plugin)
     manager.check_pending()
-    return [
-        Entry(kind, name, plugin, factory)
-        for kind, plural in KINDS.items()
-        for factories in getattr(manager.hook, f"hierarchy_{plural}")()
-        for name, factory in factories.items()
-    ]
+    entries = []
+    for kind, plural in KINDS.items():
+        for factories in getattr(manager.hook, f"hierarchy_{plural}")():
+            if not isinstance(factories, Mapping):
+                raise SetupError(f"hierarchy_{plural} must return a dictionary by name.")
+            entries += [Entry(kind, name, plugin, factory) for name, factory in factories.items()]
+    for entry in entries:
+        if not isinstance(entry.factory, hooks.Factory) and not callable(entry.factory):
+            raise SetupError(f"{entry.name!r} must be a class, a function or an hc.Factory.")
+    return entries

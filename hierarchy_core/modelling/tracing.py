@@ -68,7 +68,7 @@ def trace_all(
         ) from None
     # MX symbols refuse float(); SX symbols would turn math.exp(x) into a silent NaN.
     symbols = {name: ca.MX.sym(name) for name in values}
-    with _quiet_numpy():
+    with quiet_numpy():
         try:
             results = function(Values(symbols, what))
         except HierarchyError:
@@ -94,7 +94,7 @@ def column(expressions: Any) -> ca.SX:
 
 
 @contextmanager
-def _quiet_numpy() -> Iterator[None]:
+def quiet_numpy() -> Iterator[None]:
     """Let NumPy functions act on symbols without a warning. The switch is global to CasADi."""
     with _mode_lock:
         mode = ca.GlobalOptions.getNumpyMode()

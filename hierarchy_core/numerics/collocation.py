@@ -66,7 +66,8 @@ def collocate(model: Model, dt: float, *, degree: int = 3) -> Element:
     function = ca.Function(
         "element", [start, states, algebraics, *held], [column(residuals), ca.horzcat(*outputs)]
     )
-    return Element(model, function, weights.ravel())
+    # At degree 1 CasADi gives half the weight to the start, which is no point of the element.
+    return Element(model, function, weights.ravel() / weights.sum())
 
 
 def equation_sizes(model: Model) -> Array:

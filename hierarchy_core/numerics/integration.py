@@ -11,7 +11,7 @@ from hierarchy_core.modelling.model import GROUPS, Model
 from hierarchy_core.modelling.sampling import samples_in
 from hierarchy_core.modelling.signals import Array, gather, scales
 from hierarchy_core.modelling.tracing import column
-from hierarchy_core.numerics.nlp import silence
+from hierarchy_core.numerics.quiet import silence
 
 
 class Integrator:

@@ -1,8 +1,6 @@
 """The one wrapper around IPOPT: silent, and checked against the optimality conditions."""
 
-import contextlib
-import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hierarchy_core.modelling.signals import Array
+from hierarchy_core.numerics.quiet import silence
 from hierarchy_core.numerics.status import Status
 
 _FEASIBILITY_TOLERANCE = 1e-6
@@ -94,7 +93,11 @@ class NLP:
         warm: NLPSolution | None = None,
     ) -> NLPSolution:
         """Solve from ``guess``. ``warm`` lends its multipliers, if IPOPT is set to use them."""
-        (low, high), (floor, ceiling) = np.asarray(bounds), np.asarray(constraint_bounds)
+        low, high, floor, ceiling = map(np.ravel, (*bounds, *constraint_bounds))
+        # CasADi raises on crossed bounds, which a limit changed mid-run can bring about.
+        crossing = max(np.max(low - high, initial=0), np.max(floor - ceiling, initial=0))
+        if crossing:
+            low, floor = np.minimum(low, high), np.minimum(floor, ceiling)
         duals = {"lam_x0": warm.bound_multipliers, "lam_g0": warm.multipliers} if warm else {}
         with silence():
             found = self._solver(
@@ -107,14 +110,16 @@ class NLP:
             part.full().ravel() for part in self._residuals(variables, parameters, multipliers)
         )
         with np.errstate(invalid="ignore"):
-            violation = np.maximum(floor - constraints, constraints - ceiling).max(initial=0)
+            violation = np.maximum(floor - constraints, constraints - ceiling).max(initial=crossing)
             residuals = [
                 gradient + pull + bound_multipliers,
                 _complementarity(constraints, multipliers, floor, ceiling),
                 _complementarity(variables, bound_multipliers, low, high),
             ]
             optimality = np.abs(np.concatenate(residuals)).max() / max(1, np.abs(gradient).max())
-        message = stats["return_status"]
+        message = (
+            "Infeasible_Bounds" if crossing > _FEASIBILITY_TOLERANCE else stats["return_status"]
+        )
         if not np.isfinite(objective[0] + violation) or message == "Diverging_Iterates":
             status = Status.FAILED
         elif violation > _FEASIBILITY_TOLERANCE:
@@ -133,20 +138,6 @@ class NLP:
             stats.get("iter_count", 0),
             message.replace("_", " ").lower(),
         )
-
-
-@contextlib.contextmanager
-def silence() -> Iterator[None]:
-    """Swallow what CasADi's solvers write to standard error, and pass on a Ctrl-C they caught."""
-    with contextlib.redirect_stderr(io.StringIO()) as caught:
-        try:
-            yield
-        except (RuntimeError, SystemError) as error:
-            if "KeyboardInterrupt" in f"{error} {error.__cause__!r} {caught.getvalue()}":
-                raise KeyboardInterrupt from None
-            raise
-    if "KeyboardInterrupt" in caught.getvalue():
-        raise KeyboardInterrupt
 
 
 def _complementarity(values: Array, multipliers: Array, low: Array, high: Array) -> Array:

@@ -33,6 +33,7 @@ class Observer:
     Attributes:
         readings: The measured outputs, the inputs last applied and the disturbances.
         estimates: The estimated states that it uses.
+        gain: The change of e for each measured output's error, in the order of ``readings``.
         current: Gives e from the vector (1, memory, readings, estimates).
         update: Gives the next memory from that same vector.
         expected: For each measured output, the row that predicts its reading from that vector.
@@ -71,6 +72,7 @@ class Observer:
             gain = _kalman_gain(model, self._rows)
         else:
             gain = np.eye(size)[:, [states + inputs + row for row in self._rows]]
+        self.gain: Array = gain
         self.current: Array = prior + gain @ (read - predicted)
         self.update: Array = (
             self.a @ self.current + self.b_disturbances @ disturbances + np.outer(self.offset, one)
@@ -124,7 +126,10 @@ def _kalman_gain(model: LinearModel, rows: list[int]) -> Array:
     The inputs that excite those modes get a bias. Output biases explain what these cannot.
     """
     states, inputs = len(model.states), len(model.inputs)
-    state_scale, input_scale = scales(model.states), scales(model.inputs)
+    # An input's range, unlike its nominal value, does not depend on where its unit has its zero.
+    spans = np.array([signal.high - signal.low for signal in model.inputs.values()])
+    input_scale = np.where((spans > 0) & (spans < np.inf), spans, scales(model.inputs))
+    state_scale = scales(model.states)
     a = model.a * state_scale / state_scale[:, None]
     b = model.b[:, :inputs] * input_scale / state_scale[:, None]
     c = model.c[rows] * state_scale

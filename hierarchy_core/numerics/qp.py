@@ -13,6 +13,7 @@ from hierarchy_core.modelling.signals import Array
 from hierarchy_core.numerics.status import Status
 
 _FAR = 1e30  # DAQP's infinity
+_INFEASIBLE, _STALLED = -1, -2  # DAQP's exit flags
 _SOLVER_TOLERANCE = 1e-10
 _CHECK_TOLERANCE = 1e-7
 _LARGE = 200_000  # entries, past which a sparse product is the quicker
@@ -130,9 +131,9 @@ class ParametricQP:
         if excess <= _SOLVER_TOLERANCE or not excess < _FAR:
             status = Status.SOLVED if excess <= _SOLVER_TOLERANCE else Status.FAILED
             return status, np.zeros(size), np.zeros(count)
-        # The warm start from the last active set can stall, so a failure gets one cold retry.
-        for _ in range(2):
-            flag, multipliers = self._run_daqp(low, high)
+        # A warm start from the last active set can stall. Retry cold, then by a slower method.
+        for method in (self._run_daqp, self._run_daqp, self._run_nnls):
+            flag, multipliers = method(low, high)
             distance = -multipliers.dot(self.normals)
             reached = self.normals.dot(distance)
             # The point must lie inside its bounds, and on the bound of each active constraint.
@@ -142,7 +143,8 @@ class ParametricQP:
             if error <= _CHECK_TOLERANCE * (1 + excess):
                 return Status.SOLVED, distance, multipliers
             self._workspace = None
-        return Status.INFEASIBLE if flag == -1 else Status.FAILED, np.zeros(size), np.zeros(count)
+        status = Status.INFEASIBLE if flag == _INFEASIBLE else Status.FAILED
+        return status, np.zeros(size), np.zeros(count)
 
     def derivative(self, multipliers: Array) -> Array:
         """Return the exact dz/dp while the constraints with these multipliers stay active."""
@@ -156,12 +158,35 @@ class ParametricQP:
             flag, _ = workspace.setup(np.eye(size), np.zeros(size), self.normals, high, low)
             if flag < 0:
                 return flag, np.zeros(len(low))
-            workspace.settings = {"primal_tol": _SOLVER_TOLERANCE, "iter_limit": 1000 + 20 * size}
+            workspace.settings = {
+                "primal_tol": _SOLVER_TOLERANCE,
+                "sing_tol": 1e-14,  # At the default, nearly parallel rows make it cycle.
+                "iter_limit": 1000 + 20 * size,
+            }
             self._workspace = workspace
         else:
             self._workspace.update(bupper=high, blower=low)
         _, _, flag, details = self._workspace.solve()
         return flag, details["lam"] if flag > 0 else np.zeros(len(low))
+
+    def _run_nnls(self, low: Array, high: Array) -> tuple[int, Array]:
+        """Solve by non-negative least squares: Lawson and Hanson's least-distance programming."""
+        from scipy.optimize import nnls
+
+        lengths = np.tile(np.linalg.norm(self.normals, axis=1), 2)
+        lengths[lengths == 0] = 1
+        normals, ends = np.vstack([self.normals, -self.normals]), np.concatenate([low, -high])
+        closed, size = ends > -_FAR / 2, (ends / lengths).max()
+        system = (np.column_stack([normals, ends / size]) / lengths[:, None])[closed].T
+        weights = np.zeros(len(ends))
+        try:
+            weights[closed], residual = nnls(system, np.eye(len(system))[-1])
+        except RuntimeError:
+            return _STALLED, 0 * low
+        if residual < 1e-9:
+            return _INFEASIBLE, 0 * low
+        at_low, at_high = np.split(weights * size / residual**2 / lengths, 2)
+        return 1, at_high - at_low
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy, or a worker, sets up a workspace of its own.

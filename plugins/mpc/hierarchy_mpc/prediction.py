@@ -20,6 +20,7 @@ from hierarchy_core.toolkit import (
     check_mapping,
     check_names,
     check_positive,
+    check_size,
     check_weights,
     gather,
     invariant,
@@ -97,7 +98,9 @@ class PredictiveController(LawController):
             raise hc.SetupError("The model has no input to move.")
         check_names(self.move_weights, self.inputs, "move_weights")
         check_names(self.move_limits, self.inputs, "move_limits")
-        self.observer = Observer(model, estimated=context.estimated)
+        # States that rest under other equations would leave this model with an offset.
+        fitting = getattr(context.estimator, "linear", True)
+        self.observer = Observer(model, estimated=context.estimated if fitting else ())
         signals = model.inputs | model.outputs
         self.sizes = {name: each.scale if self.scale else 1.0 for name, each in signals.items()}
         if not isinstance(self.scale, bool):
@@ -119,7 +122,8 @@ class PredictiveController(LawController):
         inside, notes = brought_inside({name: inputs[name] for name in self.inputs}, values)
         moved = replace(estimate, values={**values, **inside})
         # The model's state must still answer to the inputs that were really applied.
-        state = state + self.observer.b @ (gather(values, inputs) - gather(moved.values, inputs))
+        surplus = self.observer.b @ (gather(values, inputs) - gather(moved.values, inputs))
+        state = state + np.pad(surplus, (0, len(state) - len(surplus)))
         move = self.law.evaluate(self.law.parameters(state, moved, plan, self.context))
         return replace(move, status=hc.Status.SOFTENED, notes=notes) if move.status.usable else move
 
@@ -144,6 +148,12 @@ class PredictiveController(LawController):
         )
         count = len(self.inputs)
         size = moves * count
+        height = horizon * len(model.outputs) + 4 * size + len(observer.a)
+        check_size(
+            6 * height * (size + len(observer.a) + sum(map(len, layout.references.values()))),
+            f"With horizon={horizon}, moves={moves} and {len(model.states)} states, the problem",
+            "Use a shorter horizon, fewer moves or a longer sample time",
+        )
         moved = [list(model.inputs).index(name) for name in self.inputs]
         input_scale = scales(model.inputs)[moved]
         feedback = _stabilising_feedback(observer, moved, horizon - moves)
