@@ -1,0 +1,35 @@
+import pytest
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import SteadyProblem
+
+
+@pytest.fixture(scope="module")
+def findings():
+    return hc.study("depropanizer", switch_on=100, steps=500)
+
+
+def test_rto_set_points_leave_the_purity_above_its_limit(findings):
+    assert findings.rows.loc["rto", "top_purity"] > 0.944
+
+
+def test_the_economic_layer_ends_at_the_true_optimum_of_the_nonlinear_column(findings):
+    plant = hc.plant("depropanizer")
+    best = SteadyProblem(plant.model, plant.economics).solve({})
+    economic = findings.rows.loc["economic"]
+    assert economic["top_purity"] == pytest.approx(0.94, abs=1e-5)
+    assert economic["profit_rate"] == pytest.approx(best.profit, rel=1e-5)
+    assert economic["profit_rate"] > 1.1 * findings.rows.loc["rto", "profit_rate"]
+
+
+def test_only_the_plain_filter_leaves_an_offset(findings):
+    default, plain = (findings.rows.loc[row] for row in ("economic", "economic-plain-filter"))
+    assert abs(default["purity_offset"]) < 1e-6
+    assert abs(plain["purity_offset"]) > 1e-3
+    assert plain["profit_rate"] < default["profit_rate"]
+
+
+def test_the_switch_has_no_bump_and_no_solve_fails(findings):
+    inputs = findings.results["economic"].frame.loc[99:, ["reflux", "boilup"]]
+    assert inputs.diff().abs().max().max() < 0.1
+    assert not any(result.summary()["failures"] for result in findings.results.values())
