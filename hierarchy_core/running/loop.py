@@ -21,8 +21,8 @@ from hierarchy_core.running.readings import Screen
 if TYPE_CHECKING:
     from hierarchy_core.running.stack import Stack
 
-# On the wall clock, the share of a sample for which a move may wait for other work.
-_PATIENCE = 0.2
+# On the wall clock a move waits for other work at most this share of a sample, or these seconds.
+_PATIENCE, _LONGEST_WAIT = 0.2, 2.0
 _LONGEST_COAST = 1000
 
 
@@ -43,6 +43,7 @@ class Loop:
         self.context = assembly.context
         self.journal = Journal(strict=stack.strict)
         self.period = sample_seconds(stack)
+        self._patience = min(_PATIENCE * (self.period or 0), _LONGEST_WAIT)
         self.advisory = bool(getattr(stack.plant, "advisory", False))
         self.lock = threading.RLock()
         plant = stack.plant.model
@@ -70,7 +71,7 @@ class Loop:
             self._every = assembly.optimizer.every
             self._planner = Planner(assembly.optimizer, self._nominal, stack.dt, stack.deadline)
             if self.period is not None:
-                patience = _PATIENCE * self.period
+                patience = min(self._patience, stack.deadline or math.inf)
                 self._planner = BackgroundPlanner(self._planner, assembly.twins, patience)
         self._primed = False  # The layers were initialised on real readings.
         self._cut_off = False  # The plant was out of reach at the last sample.
@@ -183,8 +184,8 @@ class Loop:
         missed = round((time - last) / dt) - 1
         if missed < 1:
             return
-        self.journal.note(time, "plant", f"no sample was taken for {missed} of its sample times")
-        end, limit = self.sample + missed, thread_time() + _PATIENCE * self.period
+        self.journal.note(time, "plant", f"no sample was taken at the last {missed} sample times")
+        end, limit = self.sample + missed, thread_time() + self._patience
         for count in range(1, missed + 1):
             if missed > _LONGEST_COAST or thread_time() > limit:
                 self._astray = True

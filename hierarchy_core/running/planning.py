@@ -1,5 +1,6 @@
 """Runs the optimizer: in turn with the controllers, or on the wall clock beside them."""
 
+import copy
 import dataclasses
 import math
 import threading
@@ -119,6 +120,7 @@ class BackgroundPlanner:
         self._answers: deque[_Answer] = deque()
         self._lock, self._idle = threading.Lock(), threading.Event()
         self._idle.set()
+        self._laws = [getattr(layer, "law", None) for layer, _ in twins]
         self._memory = planner.memory
         self._owed = False
         self._solving: tuple[float, float] | None = None  # the sample's time, and when it began
@@ -136,7 +138,7 @@ class BackgroundPlanner:
 
     def consult(self, request: Request, journal: Journal) -> Plan | None:
         """Return the plan that has become ready, if any."""
-        memories = [layer.memory for layer, _ in self._twins]
+        memories = [(layer.memory, getattr(layer, "law", None)) for layer, _ in self._twins]
         with self._lock:
             idle = self._idle.is_set()
             # It steps only on the present sample, and once its last plan is in force.
@@ -206,8 +208,11 @@ class BackgroundPlanner:
                 self._answers.append(_Answer(Journal(strict=strict), error=error))
 
     def _serve(self, request: Request, memories: list[Any], strict: bool) -> None:
-        for (_, twin), memory in zip(self._twins, memories, strict=True):
+        for index, (memory, law) in enumerate(memories):
+            twin: Any = self._twins[index][1]
             twin.memory = memory
+            if law is not self._laws[index]:
+                twin.law, self._laws[index] = copy.deepcopy(law), law
         journal = Journal(strict=strict)
         stepping = self._planner.observe(request, journal)
         self._memory = self._planner.memory

@@ -1,0 +1,3 @@
+from .plant import OpcUaPlant
+
+__all__ = ["OpcUaPlant"]

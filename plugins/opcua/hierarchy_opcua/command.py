@@ -1,0 +1,116 @@
+"""The subcommand ``hierarchy serve``."""
+
+import ast
+import asyncio
+import contextlib
+import ipaddress
+import os
+import runpy
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import hierarchy_core as hc
+from hierarchy_core.modelling.units import seconds_in
+from hierarchy_core.toolkit import check_positive
+from hierarchy_opcua.security import read_certificate, read_key
+from hierarchy_opcua.server import Access, Rehearsal
+
+_PASSWORD = "HIERARCHY_SERVE_PASSWORD"
+
+
+def serve(
+    plant: Annotated[
+        str, typer.Argument(help="A plant's name, or a file.py that defines `plant`.")
+    ],
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", help="An option of the plant, as key=value.")
+    ] = None,
+    dt: Annotated[
+        float | None, typer.Option(help="The simulation's step. By default one second's worth.")
+    ] = None,
+    speed: Annotated[float, typer.Option(help="How many times faster than real time.")] = 1.0,
+    lockstep: Annotated[
+        bool, typer.Option("--lockstep", help="Take one step at each heartbeat, not by the clock.")
+    ] = False,
+    host: Annotated[str, typer.Option(help="Beyond loopback it must be encrypted.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 4840,
+    certificate: Annotated[Path | None, typer.Option(help="The server's certificate.")] = None,
+    private_key: Annotated[Path | None, typer.Option(help="The server's key.")] = None,
+    trust: Annotated[list[Path] | None, typer.Option(help="A client's certificate.")] = None,
+    user: Annotated[
+        str | None, typer.Option(help=f"A user to require, with the password in ${_PASSWORD}.")
+    ] = None,
+) -> None:
+    """Expose a simulated plant as an OPC UA server, for rehearsal."""
+    access = _access(certificate, private_key, trust or [], user)
+    if access is None and not _is_loopback(host):
+        raise hc.SetupError(
+            f"Anyone who reaches {host} could move the plant. To serve beyond loopback, give "
+            "--certificate, --private-key and --trust."
+        )
+    if lockstep and dt is None:
+        raise hc.SetupError("--lockstep needs --dt: the sample time of the stack.")
+    simulated = _simulated(plant, dict(map(_setting, settings or [])))
+    model = simulated.model
+    seconds = 1.0 if lockstep else seconds_in(model.time_unit) / check_positive(speed, "--speed")
+    step = check_positive((model.dt or 1 / seconds) if dt is None else dt, "--dt")
+    rehearsal = Rehearsal(simulated, step, None if lockstep else step * seconds, access)
+
+    def announce(url: str) -> None:
+        names = ", ".join([*model.inputs, *model.measured])
+        print(f"Serving at {url}\nTags are ns=2;s=NAME, for {names}. Ctrl-C stops.", flush=True)
+
+    with contextlib.suppress(KeyboardInterrupt):
+        asyncio.run(rehearsal.serve(host, port, announce))
+
+
+def _simulated(name: str, options: dict[str, Any]) -> hc.Plant:
+    plant: Any
+    if not name.endswith(".py"):
+        plant = hc.plant(name, **options)
+    elif not Path(name).is_file():
+        raise hc.SetupError(f"There is no file {name}.")
+    else:
+        found = runpy.run_path(name).get("plant")
+        if options and not callable(found):
+            raise hc.SetupError(f"--set needs `plant` in {name} to be a function of options.")
+        plant = found(**options) if callable(found) else found
+    plant = hc.SimulatedPlant(plant) if isinstance(plant, hc.Model) else plant
+    if not isinstance(getattr(plant, "model", None), hc.Model):
+        raise hc.SetupError(f"{name} must define `plant`: a Model, a plant, or a function for one.")
+    if getattr(plant, "seconds_per_unit", None) or getattr(plant, "advisory", False):
+        raise hc.SetupError(f"{name} is no simulated plant, so it cannot be served.")
+    return plant
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise hc.SetupError(f"--set got {text!r}. Write it as key=value.")
+    try:
+        return key, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return key, value
+
+
+def _access(
+    certificate: Path | None, key: Path | None, trust: list[Path], user: str | None
+) -> Access | None:
+    if not (certificate or key or trust or user):
+        return None
+    if not (certificate and key and trust):
+        raise hc.SetupError("An encrypted server needs --certificate, --private-key and --trust.")
+    if user and not os.environ.get(_PASSWORD):
+        raise hc.SetupError(f"--user needs its password in the environment variable {_PASSWORD}.")
+    login = (user, os.environ[_PASSWORD]) if user else None
+    trusted = [read_certificate(path) for path in trust]
+    return Access(read_certificate(certificate), read_key(key), trusted, login)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

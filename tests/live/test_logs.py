@@ -1,0 +1,249 @@
+"""Logs and checkpoints, on simulated plants."""
+
+import gc
+import shutil
+import sqlite3
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hierarchy_core as hc
+from hierarchy_core.running import recorder
+
+SAMPLE = Path(__file__).with_name("format-1.log")
+
+
+class Wander(hc.Optimizer):
+    name, every = "wander", 7
+
+    def start(self, context):
+        pass
+
+    def initialize(self, estimate):
+        self.memory = {"sum": 0.0}
+
+    def observe(self, estimate):
+        self.memory = {"sum": self.memory["sum"] + estimate.values["y"]}
+
+    def step(self, estimate, plan):
+        return hc.Plan({"y": 1 + 0.3 * np.sin(self.memory["sum"] + np.arange(5))})
+
+
+class Smooth(hc.Estimator):
+    name = "smooth"
+
+    def start(self, context):
+        pass
+
+    def initialize(self, estimate):
+        self.memory = {"y": estimate.values["y"]}
+
+    def step(self, measurement):
+        self.memory = {"y": (self.memory["y"] + measurement.values["y"]) / 2}
+        return hc.Estimate(self.memory)
+
+
+class Staged(hc.SimulatedPlant):
+    """Calls ``cues[k]`` as step k begins."""
+
+    cues = None
+
+    def step(self, inputs):
+        (self.cues or {}).pop(self.memory["sample"], lambda: None)()
+        return super().step(inputs)
+
+
+class Crash(BaseException):
+    """Ends a run with no chance to tidy its log."""
+
+
+def throw(error):
+    def cue():
+        raise error
+
+    return cue
+
+
+def make(gain=1.0, horizon=10, cost=1.0, **changes):
+    model = hc.Model.from_transfer_functions(
+        {("y", "u"): ([gain], [5, 1], 1.5)}, bounds={"u": (0, 2)}
+    )
+    economics = hc.Economics(
+        lambda v: v.price * hc.in_band(v.y, 0.8, 1.2, sharpness=5) - cost * v.u,
+        prices={"price": hc.Schedule({0: 3, 20: 5})},
+        derived={"duty": lambda v: v.u * v.y, "twice": lambda v: 2 * v.u},
+        limits={"y": (0, 0.9), "twice": (0, 3)},
+    )
+    arguments = {
+        "dt": 1,
+        "controller": hc.controller(
+            "mpc", horizon=horizon, output_weights={"y": 1}, move_weights={"u": 1}
+        ),
+        "optimizer": Wander(),
+        "estimator": Smooth(),
+    }
+    return hc.Stack(Staged(model, noise={"y": 0.01}), economics, **arguments | changes)
+
+
+def assert_same(first, second):
+    for name in ("frame", "violations", "limits", "bands", "readings", "estimates", "signals"):
+        pd.testing.assert_frame_equal(getattr(first, name), getattr(second, name), check_exact=True)
+    pd.testing.assert_series_equal(first.earnings, second.earnings, check_exact=True)
+    pd.testing.assert_frame_equal(
+        *(each.solves.drop(columns="seconds") for each in (first, second))
+    )
+    assert [plan.time for plan in first.plans] == [plan.time for plan in second.plans]
+    kept = [
+        [text for text in each.events.message if "the run " not in text] for each in (first, second)
+    ]
+    assert kept[0] == kept[1]
+
+
+def test_a_log_opens_as_the_result_of_the_same_run(tmp_path):
+    expected = make().run(40, start=5)
+    assert len(expected.events)
+    assert_same(make().run(40, start=5, log=tmp_path / "run.log"), expected)
+    assert_same(hc.Result.load(tmp_path / "run.log"), expected)
+    assert [path.name for path in tmp_path.iterdir()] == ["run.log"]
+    latest = hc.Result.load(tmp_path / "run.log", last=10)
+    pd.testing.assert_frame_equal(latest.frame, expected.frame.iloc[-11:])
+    assert latest.profit == pytest.approx(expected.earnings.iloc[-10:].sum())
+
+
+@pytest.mark.parametrize("rows", [1, 3, 7])
+def test_the_size_of_a_block_changes_nothing(monkeypatch, rows):
+    expected = make().run(30)
+    monkeypatch.setattr(recorder, "_BLOCK_ROWS", rows)
+    assert_same(make().run(30), expected)
+
+
+@pytest.mark.parametrize("ending", [Crash, KeyboardInterrupt, RuntimeError])
+@pytest.mark.parametrize("sample", [0, 1, 7, 12])
+def test_a_resumed_run_is_the_unbroken_one(tmp_path, ending, sample):
+    stack, log = make(), tmp_path / "run.log"
+    stack.plant.cues = {sample: throw(ending)}
+    if ending is Crash:
+        with pytest.raises(Crash):
+            stack.run(25, log=log)
+    else:
+        stack.run(25, log=log)
+    broken = hc.Result.load(log)
+    assert broken.stopped
+    assert len(broken.frame) == sample + 1
+    resumed = make().run(25, log=log, resume=True)
+    assert resumed.stopped is None
+    assert_same(resumed, make().run(25))
+
+
+def test_a_finished_run_can_be_extended(tmp_path):
+    for steps in (1, 2, 9, 9, 20):
+        assert_same(make().run(steps, log=tmp_path / "run.log", resume=True), make().run(steps))
+
+
+def test_an_update_prices_the_later_steps_alone_and_outlasts_a_crash(tmp_path):
+    def updating(later=lambda: None):
+        stack = make(optimizer=None)
+        changes = {"prices": {"price": hc.Schedule({5: 9})}, "setpoints": {"y": 1.0}}
+        stack.plant.cues = {4: lambda: stack.update(**changes), 11: later}
+        return stack
+
+    result = updating().run(20)
+    y, u = result.frame.y.to_numpy(), result.frame.u.to_numpy()
+    prices = np.where(np.arange(20) < 5, 3, 9)
+    earnings = prices * hc.in_band(y[1:], 0.8, 1.2, sharpness=5) - u[:-1]
+    assert list(result.earnings) == pytest.approx(earnings)
+    assert list(result.frame["y.ref"]) == [0] * 5 + [1] * 16
+    with pytest.raises(Crash):
+        updating(throw(Crash)).run(20, log=tmp_path / "run.log")
+    assert_same(make(optimizer=None).run(20, log=tmp_path / "run.log", resume=True), result)
+
+
+@pytest.mark.parametrize(
+    ("changes", "culprit"),
+    [
+        ({"dt": 0.5}, "dt was 1.0, and is now 0.5"),
+        ({"horizon": 12}, "controller 'mpc''s horizon was 10, and is now 12"),
+        ({"optimizer": None}, "the layers"),
+        ({"gain": 1.1}, "the plant's model"),
+        ({"cost": 2.0}, "the profit"),
+    ],
+)
+def test_a_different_stack_cannot_resume(tmp_path, changes, culprit):
+    before = make().run(5, log=tmp_path / "run.log")
+    with pytest.raises(hc.SetupError, match=f"different stack: .*{culprit}"):
+        make(**changes).run(9, log=tmp_path / "run.log", resume=True)
+    assert_same(hc.Result.load(tmp_path / "run.log"), before)
+
+
+def test_nothing_is_overwritten(tmp_path):
+    make().run(2, log=tmp_path / "run.log")
+    with pytest.raises(hc.SetupError, match="resume=True"):
+        make().run(2, log=tmp_path / "run.log")
+    (notes := tmp_path / "notes.txt").write_text("Mine.")
+    with pytest.raises(hc.SetupError, match="no log"):
+        make().run(2, log=notes, resume=True)
+    assert notes.read_text() == "Mine."
+    with pytest.raises(hc.SetupError, match="needs the log"):
+        make().run(2, resume=True)
+
+
+def test_a_running_log_can_be_read_but_not_taken_over(tmp_path):
+    stack, log, seen = make(), tmp_path / "run.log", []
+
+    def intrude():
+        seen.append(hc.Result.load(log))
+        with pytest.raises(hc.SetupError, match="Another run"):
+            make().run(9, log=log, resume=True)
+
+    stack.plant.cues = {3: intrude}
+    assert_same(stack.run(6, log=log), make().run(6))
+    assert len(seen[0].frame) == 4
+    assert "still going" in seen[0].stopped
+
+
+def test_memory_that_cannot_be_stored_stops_the_run_before_any_move(tmp_path):
+    class Hoarder(Wander):
+        def initialize(self, estimate):
+            self.memory = {"sum": 0.0, "solver": object()}
+
+        def observe(self, estimate):
+            pass
+
+    stack = make(optimizer=Hoarder())
+    stack.plant.cues = {0: throw(Crash)}
+    with pytest.raises(hc.SetupError, match=r"\['solver'\] is a object"):
+        stack.run(3, log=tmp_path / "run.log")
+    assert make().run(3, log=tmp_path / "run.log").stopped is None
+
+
+def test_an_endless_logged_run_does_not_grow(tmp_path):
+    stack, held = make(), []
+
+    def weigh():
+        gc.collect()
+        held.append(sys.getallocatedblocks())
+
+    stack.plant.cues = {200: weigh, 1000: weigh, 1001: throw(KeyboardInterrupt)}
+    result = stack.run(None, log=tmp_path / "run.log")
+    assert (result.stopped, len(result.earnings)) == ("interrupted", 1001)
+    assert held[1] - held[0] < 400  # Under one object for two samples.
+
+
+def test_a_log_of_the_first_format_opens_and_resumes(tmp_path):
+    log = shutil.copy(SAMPLE, tmp_path)
+    pd.testing.assert_frame_equal(hc.Result.load(log).frame, make().run(10).frame)
+    pd.testing.assert_frame_equal(make().run(20, log=log, resume=True).frame, make().run(20).frame)
+
+
+def test_a_later_or_damaged_log_is_refused(tmp_path):
+    (torn := tmp_path / "torn.log").write_bytes(SAMPLE.read_bytes()[:9000])
+    with pytest.raises(hc.SetupError, match=r"torn\.log"):
+        hc.Result.load(torn)
+    with closing(sqlite3.connect(log := shutil.copy(SAMPLE, tmp_path))) as file:
+        file.execute("PRAGMA user_version = 2")
+    with pytest.raises(hc.SetupError, match="format 2"):
+        hc.Result.load(log)
