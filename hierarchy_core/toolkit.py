@@ -16,8 +16,9 @@ from hierarchy_core.modelling.economics import BoundEconomics
 from hierarchy_core.modelling.files import write_atomically
 from hierarchy_core.modelling.schedule import Scheduled, check_scheduled, foresee
 from hierarchy_core.modelling.signals import Array, gather, scales
-from hierarchy_core.modelling.tracing import Values, column, trace
-from hierarchy_core.numerics.collocation import Element, collocate
+from hierarchy_core.modelling.tracing import Values, column, quiet_numpy, trace
+from hierarchy_core.modelling.units import seconds_in
+from hierarchy_core.numerics.collocation import Element, collocate, equation_sizes
 from hierarchy_core.numerics.integration import Integrator
 from hierarchy_core.numerics.nlp import NLP, NLPSolution, silence
 from hierarchy_core.numerics.observer import Observer, invariant
@@ -56,10 +57,13 @@ __all__ = [
     "check_weights",
     "collocate",
     "column",
+    "equation_sizes",
     "foresee",
     "gather",
     "invariant",
+    "quiet_numpy",
     "scales",
+    "seconds_in",
     "silence",
     "trace",
     "write_atomically",
