@@ -37,7 +37,7 @@ class Schedule:
     def at(self, times: Any) -> Any:
         """Return the true value at a time, or at each of an array of times."""
         index = self._edges.searchsorted(times, side="right")
-        if not index.all():
+        if not (index.all() if index.ndim else index):
             raise SetupError(
                 f"{self!r} has no value at time {np.min(times):g}. Add an entry for that time."
             )

@@ -1,0 +1,50 @@
+# Needs Python 3.11 or later and make. Everything is installed into .venv on first use.
+PYTHON ?= python3
+BIN := .venv/bin
+
+PLUGINS := $(patsubst %/pyproject.toml,%,$(wildcard */pyproject.toml plugins/*/pyproject.toml))
+PACKAGES := hierarchy_core $(patsubst %/,%,$(dir $(wildcard $(PLUGINS:%=%/hierarchy_*/__init__.py))))
+BENCHMARKS = $(shell grep -l '^if __name__ == "__main__"' benchmarks/*.py)
+
+# The matrices are small, so more threads only get in each other's way.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: help install demo test lint bench clean
+
+help:
+	@echo "make demo     run the study miso and write miso.html"
+	@echo "make test     run every distribution's tests, and the examples in the docs"
+	@echo "make lint     run ruff, mypy and import-linter"
+	@echo "make bench    print every benchmark's ratios"
+	@echo "make install  install everything into .venv, editable"
+	@echo "make clean    remove .venv"
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml $(PLUGINS:%=%/pyproject.toml) constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Hierarchy needs Python 3.11 or later. Try: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
+		--editable ".[test,dev]" $(PLUGINS:%=--editable "./%[test]")
+	touch $@
+
+demo: install
+	$(BIN)/hierarchy run miso --report miso.html
+
+test: install
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy $(PACKAGES)
+	$(BIN)/lint-imports
+
+bench: install
+	@failed=; for script in $(BENCHMARKS); do \
+		echo "== $$script"; $(BIN)/python $$script || failed="$$failed $$script"; \
+	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
+
+clean:
+	rm -rf .venv
