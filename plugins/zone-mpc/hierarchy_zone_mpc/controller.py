@@ -24,9 +24,9 @@ from hierarchy_zone_mpc.penalties import SoftLaw, SoftRange, doubling_blocks, so
 
 # The default penalties, beside what it costs to move the inputs by their own scale. Zones
 # outrank the constraints that a plan holds active, and both outrank the targets.
-_ZONE_PRIORITY, _ACTIVE_PRIORITY = 1e3, 1e1
+_ZONE_PRIORITY, _ACTIVE_PRIORITY = 100.0, 3.0
 # An input without a move weight gets this share of that cost, which keeps the QP well posed.
-_LEAST_MOVE_COST = 1e-6
+_LEAST_MOVE_COST = 1e-4
 
 
 class ZoneMPC(PredictiveController):
