@@ -16,6 +16,7 @@ import numpy as np
 from hierarchy_core.contracts.messages import Estimate, Measurement, Move, Plan
 from hierarchy_core.modelling.economics import Economics
 from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.linear import LinearModel
 from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Schedule, Scheduled, foresee
 from hierarchy_core.modelling.signals import Array
@@ -91,9 +92,11 @@ class Estimator(Layer, Protocol):
 
     Attributes:
         states: After ``start``, the names that ``Estimate.states`` will hold.
+        linear: After ``start``, whether those follow linear or nonlinear equations, if it matters.
     """
 
     states: tuple[str, ...] = ()
+    linear: bool | None = None
 
     @abstractmethod
     def step(self, measurement: Measurement) -> Estimate:
@@ -180,6 +183,14 @@ class Context:
         """The signals whose reference some controller follows."""
         names = (name for each in self.controllers.values() for name in each.tracks)
         return tuple(dict.fromkeys(names))
+
+    def states_for(self, model: Model) -> tuple[str, ...]:
+        """Return the estimated states that suit a layer which predicts with this model.
+
+        A steady state of a model is none of its linearisation, so mixing them leaves an offset.
+        """
+        suits = self.estimator and self.estimator.linear in (None, isinstance(model, LinearModel))
+        return self.estimated if suits else ()
 
     def require(self, part: str) -> None:
         """Refuse the stack unless a controller obeys this part of a plan."""

@@ -43,7 +43,7 @@ class Tracker:
         self._integrator = Integrator(context.model, context.dt)
         model = self.model = self._integrator.model
         linear = context.model.linearize().discretize(context.dt)
-        self._observer = observer = Observer(linear, estimated=context.estimated)
+        self._observer = observer = Observer(linear, estimated=context.states_for(model))
         self._position = {name: index for index, name in enumerate(model.variables)}
         self._inputs = [self._position[name] for name in model.inputs]
         self._measured = [name for name in model.measured if name in model.outputs]
