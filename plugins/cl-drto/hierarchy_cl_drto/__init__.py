@@ -1,0 +1,5 @@
+"""Closed-loop and open-loop dynamic real-time optimisation."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

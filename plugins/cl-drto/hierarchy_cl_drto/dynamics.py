@@ -1,0 +1,80 @@
+"""One sample of the optimizer's plant model, as (states, algebraics, outputs) after it."""
+
+import casadi as ca
+import numpy as np
+
+import hierarchy_core as hc
+from hierarchy_cl_drto.buffered import Buffered
+from hierarchy_core.toolkit import Array, collocate, column, scales
+
+
+def linear_step(model: hc.LinearModel) -> Array:
+    """Return the matrix from (states, inputs, disturbances, 1) to (states, outputs)."""
+    states = np.column_stack([model.a, model.b, model.state_offset])
+    outputs = model.c @ states
+    outputs[:, -1] += model.output_offset
+    return np.vstack([states, outputs])
+
+
+class NonlinearStep:
+    """Radau collocation over one sample (section 4.2.1 of the thesis), solved by Newton's method.
+
+    Attributes:
+        equations: From (scaled points, states, inputs, disturbances and parameters) to
+            (residuals, the states, algebraics and outputs at the end of the sample).
+    """
+
+    def __init__(self, model: hc.Model, dt: float, degree: int) -> None:
+        element = collocate(model, dt, degree=degree)
+        count, self._degree = len(model.states), len(element.weights)
+        self._scale = scales(model.states | model.algebraics)
+        (start, _, inputs, disturbances, parameters), _ = model.symbols()
+        unknown = ca.SX.sym("points", len(self._scale), self._degree)
+        points = unknown * np.tile(self._scale[:, None], self._degree)
+        residuals, outputs = element.function(
+            start, points[:count, :], points[count:, :], inputs, disturbances, parameters
+        )
+        arguments = [ca.vec(unknown), column([start, inputs]), column([disturbances, parameters])]
+        after = column([points[:, -1], outputs[:, -1]])
+        self.equations = ca.Function("equations", arguments, [residuals, after])
+
+        newton = ca.rootfinder(
+            "newton",
+            "newton",
+            self.equations.factory("residuals", ["i0", "i1", "i2"], ["o0"]),
+            {"error_on_fail": False, "show_eval_warnings": False, "abstol": 1e-12, "max_iter": 30},
+        )
+        guess, causes, given = (ca.MX.sym("argument", each.shape[0]) for each in arguments)
+        root = newton(guess, causes, given)
+        slopes = ca.Function(
+            "slopes",
+            arguments,
+            [ca.jacobian(result, each) for result in (residuals, after) for each in arguments[:2]],
+        )(root, causes, given)
+        errors, end = self.equations(root, causes, given)
+        derivative = slopes[3] - ca.mtimes(slopes[2], ca.solve(slopes[0], slopes[1], "qr"))
+        self._solve = Buffered(
+            ca.Function(
+                "step",
+                [guess, causes, given],
+                [root, ca.sumsqr(errors), ca.densify(end), ca.densify(derivative.T)],
+            )
+        )
+
+    def guess(self, variables: Array) -> Array:
+        """Return scaled points that stay at these states and algebraics."""
+        return np.tile(variables / self._scale, self._degree)
+
+    def __call__(self, points: Array, causes: Array, given: Array) -> tuple[Array, Array]:
+        """Return the end of the sample, and its derivative by ``causes``: (states, inputs).
+
+        ``points`` is a guess, and is overwritten with the solution.
+        """
+        try:
+            root, error, end, derivative = self._solve(points, causes, given)
+        except RuntimeError:
+            raise hc.SolveError("The model's equations are singular in the prediction.") from None
+        if not error[0, 0] < 1e-18:
+            raise hc.SolveError("The model's equations have no solution in the prediction.")
+        points[...] = root[0]
+        return end[0], derivative

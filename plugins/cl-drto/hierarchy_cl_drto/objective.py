@@ -1,0 +1,110 @@
+"""The profit and the limits over the horizon, with their derivatives."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+import hierarchy_core as hc
+from hierarchy_cl_drto.buffered import Buffered
+from hierarchy_core.toolkit import Array, BoundEconomics, scales
+
+# Breaking a limit by 1 % of the quantity's size, for one sample, costs 100 samples of profit.
+LIMIT_PENALTY = 1e4
+# Less than this share of its size is no breach.
+LIMIT_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Valuation:
+    """The economics along one prediction. Each array has a row per sample.
+
+    Attributes:
+        limited: Each limited quantity over its size.
+        excess: How far that is outside its limits.
+        gradients, hessians, jacobians: Of the profit rate and of ``limited``, by the signals.
+    """
+
+    rates: Array
+    gradients: Array
+    hessians: Array
+    limited: Array
+    jacobians: Array
+    excess: Array
+
+    def cost(self, size: float, samples: int | None = None) -> float:
+        """Return the profit forgone, in samples of the rate ``size``, plus the penalty.
+
+        ``samples`` counts only the breaches that come that soon.
+        """
+        breaches = np.maximum(self.excess[:samples] - LIMIT_TOLERANCE, 0).sum()
+        return float(LIMIT_PENALTY * breaches - self.rates.sum() / size)
+
+
+class Objective:
+    """Economics over a horizon, with the prices and limits last foreseen.
+
+    Attributes:
+        prices, low, high: A row per sample. The limits are divided by their sizes.
+    """
+
+    def __init__(self, economics: BoundEconomics, model: hc.Model, horizon: int, dt: float) -> None:
+        self.economics, self.horizon, self.dt = economics, horizon, dt
+        declared = model.signals
+        self._scale = scales({name: declared[name] for name in economics.signals})
+        signals, prices = economics.function.sx_in()
+        profit, limited = economics.function(signals, prices)
+        limited = limited / economics.scales
+        hessian, gradient = ca.hessian(profit, signals)
+        results = [profit, gradient, hessian, limited, ca.jacobian(limited, signals).T]
+        terms = ca.Function("terms", [signals, prices], [ca.densify(ca.vec(r)) for r in results])
+        self._terms = Buffered(terms.map(horizon))
+
+    def foresee(self, now: float) -> None:
+        """Read the prices and limits, as far as they are known now."""
+        economics = self.economics
+        self.times = now + self.dt * np.arange(self.horizon)
+        self.prices = economics.prices(self.times, now=now).T
+        low, high = economics.limits(self.times, now=now, dt=self.dt)
+        self.low, self.high = low.T / economics.scales, high.T / economics.scales
+
+    def value(self, signals: Array) -> Valuation:
+        """Return the economics of the watched signals, a row per sample."""
+        count = len(self._scale)
+        rates, gradients, hessians, limited, jacobians = (
+            result.copy() for result in self._terms(signals[:, :count], self.prices)
+        )
+        if not np.isfinite(rates.sum() + limited.sum()):
+            raise hc.SolveError("The profit or a limited quantity is not finite in the prediction.")
+        for derivatives in (gradients, hessians, jacobians):
+            derivatives[~np.isfinite(derivatives)] = 0
+        return Valuation(
+            rates[:, 0],
+            gradients,
+            hessians.reshape(self.horizon, count, count),
+            limited,
+            jacobians.reshape(*limited.shape, count),
+            np.maximum(np.maximum(self.low - limited, limited - self.high), 0),
+        )
+
+    def size(self, valuation: Valuation) -> float:
+        """Return a typical profit rate: the largest, or what 1 % of a signal changes it by."""
+        nudge = self._scale / 100
+        change = abs(valuation.gradients) @ nudge + abs(valuation.hessians) @ nudge @ nudge / 2
+        return float(max(abs(valuation.rates).max(), change.max()))
+
+    def breaches(self, valuation: Valuation) -> tuple[str, ...]:
+        """Describe each limit that is not kept: its name, when, and by how much."""
+        notes, economics = [], self.economics
+        for name, scale, excess in zip(
+            economics.limited, economics.scales, valuation.excess.T, strict=True
+        ):
+            times = self.times + self.dt * economics.responds(name)
+            broken = times[excess > 10 * LIMIT_TOLERANCE]
+            if len(broken):
+                notes.append(
+                    f"the limit on {name!r} cannot be met from time {broken[0]:g} to "
+                    f"{broken[-1]:g}, and is softened by {scale * excess.max():.3g} at worst "
+                    f"(time {times[excess.argmax()]:g})"
+                )
+        return tuple(notes)

@@ -1,0 +1,36 @@
+"""Registers this distribution with Hierarchy."""
+
+import hierarchy_core as hc
+
+# name: (module and function, summary)
+_STUDIES = {
+    "siso-tuning": ("linear:siso_tuning", "Closed- against open-loop DRTO above a detuned MPC."),
+    "siso-mismatch": ("linear:siso_mismatch", "The same, with a third more gain than modelled."),
+    "siso-inverse": ("linear:siso_inverse", "The same, with an inverse response and a limit."),
+    "siso-delay": ("linear:siso_delay", "The same, with a dead time."),
+    "miso": ("linear:miso", "Every closed-loop prediction against open loop, with two inputs."),
+    "polystyrene-grades": ("polystyrene:grades", "A grade change under each prediction."),
+    "polystyrene-nonlinear": ("polystyrene:nonlinear", "Nonlinear against linear prediction."),
+}
+
+
+@hc.hookimpl
+def hierarchy_optimizers() -> dict[str, hc.Factory]:
+    """Name the optimizers."""
+    return {
+        "cl-drto": hc.Factory(
+            "hierarchy_cl_drto:ClosedLoopDRTO", "Dynamic RTO that predicts its controllers' moves."
+        ),
+        "ol-drto": hc.Factory(
+            "hierarchy_cl_drto:OpenLoopDRTO", "Dynamic RTO that takes control to be perfect."
+        ),
+    }
+
+
+@hc.hookimpl
+def hierarchy_studies() -> dict[str, hc.Factory]:
+    """Name the studies."""
+    return {
+        name: hc.Factory(f"hierarchy_cl_drto.studies.{target}", summary)
+        for name, (target, summary) in _STUDIES.items()
+    }

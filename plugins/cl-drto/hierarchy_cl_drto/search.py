@@ -1,0 +1,87 @@
+"""The reduced-space route: a trust-region Newton method on the references alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import hierarchy_core as hc
+from hierarchy_cl_drto.local_model import LocalModel
+from hierarchy_cl_drto.objective import LIMIT_PENALTY, LIMIT_TOLERANCE, Objective
+from hierarchy_cl_drto.trial import Trial
+from hierarchy_core.toolkit import Array
+
+# It stops when a step promises less than this share of the profit.
+_TOLERANCE = 1e-6
+_MOST_TRIALS = 300
+_LARGEST_RADIUS = 100.0
+
+
+class Found(NamedTuple):
+    """The best trial, whether no step from it promises more, and the predictions it took."""
+
+    trial: Trial
+    converged: bool
+    trials: int
+
+
+def search(
+    predict: Callable[[Array], Trial],
+    start: Trial,
+    objective: Objective,
+    bounds: tuple[Array, Array],
+    *,
+    size: float,
+) -> Found:
+    """Maximise the profit from a start, with the limits under an exact penalty.
+
+    ``size`` is a typical profit rate.
+    """
+
+    def cost(trial: Trial) -> float:
+        return trial.valuation.cost(size)
+
+    model = LocalModel(objective, bounds, size)
+    best = here = start
+    radius = 0.5
+    for trials in range(_MOST_TRIALS):
+        step = model.step(here, radius)
+        if step is None:
+            radius /= 4
+            continue
+        weights, breach = _penalty_weights(step.multipliers), _breach(here.valuation.excess)
+        promised = step.saving + weights @ (breach - _breach(step.excess))
+        mends = _breach(step.excess).sum() < breach.sum() / 2
+        length = np.abs(step.change).max()
+        if (promised <= _TOLERANCE * objective.horizon and not mends) or length < 1e-9:
+            return Found(min(here, best, key=cost), True, trials)
+        try:
+            trial = predict(here.decisions + step.change)
+        except hc.SolveError:
+            radius = length / 4
+            continue
+        gained = (trial.earned - here.earned) / size
+        gained += weights @ (breach - _breach(trial.valuation.excess))
+        best = min(best, trial, key=cost)
+        model.learn(here, trial, step.multipliers)
+        if gained > max(0, promised / 2):
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+            model.forget()
+        else:
+            model.add_cut(here if gained > 0 else trial, trial)
+        if gained <= max(0, promised / 10):
+            radius = max(0.7 * length, radius / 8)
+        if gained > 0:
+            here = trial
+    return Found(best, False, _MOST_TRIALS)
+
+
+def _breach(excess: Array) -> Array:
+    return np.maximum(excess.ravel() - LIMIT_TOLERANCE / 2, 0)
+
+
+def _penalty_weights(multipliers: Array) -> Array:
+    """Return weights just large enough to be exact, since larger ones reject good steps."""
+    sizes = np.abs(multipliers)
+    usual = sizes[sizes < LIMIT_PENALTY / 2].max(initial=0.5)
+    return np.minimum(2 * np.maximum(sizes, usual), LIMIT_PENALTY)

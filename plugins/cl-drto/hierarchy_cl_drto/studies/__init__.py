@@ -1,0 +1,1 @@
+"""The case studies of Jamaludin's thesis, chapters 2 to 4."""

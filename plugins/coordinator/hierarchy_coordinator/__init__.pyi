@@ -1,0 +1,3 @@
+from .coordinator import Coordinator
+
+__all__ = ["Coordinator"]
