@@ -1,0 +1,18 @@
+from .detection import detect_steady_state
+from .estimation import ParameterEstimate, estimate_parameters
+from .modifiers import estimate_modifiers
+from .optimization import Optima, optimize
+from .optimizer import RTO
+from .reconciliation import Reconciliation, reconcile
+
+__all__ = [
+    "RTO",
+    "Optima",
+    "ParameterEstimate",
+    "Reconciliation",
+    "detect_steady_state",
+    "estimate_modifiers",
+    "estimate_parameters",
+    "optimize",
+    "reconcile",
+]

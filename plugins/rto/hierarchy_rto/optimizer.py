@@ -1,0 +1,330 @@
+"""The RTO cycle as one layer of a stack."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import (
+    SteadyOptimum,
+    SteadyProblem,
+    check_count,
+    check_names,
+    check_positive,
+    check_weights,
+)
+from hierarchy_rto.adaptation import Prober
+from hierarchy_rto.balances import Balances, Equations
+from hierarchy_rto.detection import LEAST_READINGS
+from hierarchy_rto.estimation import fit_parameters
+from hierarchy_rto.modifiers import as_offsets, mismatch
+from hierarchy_rto.reconciliation import screen
+from hierarchy_rto.tables import check_probability, check_sizes
+from hierarchy_rto.targets import Nearest, TargetLayer
+from hierarchy_rto.window import Window
+
+_METHODS = ("two-step", "modifier-adaptation")
+# Shares of a signal's size: the usual probe, and the change of a bias that calls for new probes.
+_USUAL_PROBE, _SURPRISE = 0.02, 0.005
+# After this many times the usual wait, it says which signals keep it from running.
+_PATIENCE = 10
+
+
+class RTO(hc.Optimizer):
+    """Steady-state real-time optimisation: the cycle of Figure 2 in Graciano and others.
+
+    It waits for a steady state, reconciles the readings, updates the model, and gives the
+    controllers the most profitable steady state as set-points. What the updated model still
+    misses of the readings is added to its outputs as a bias.
+
+    Args:
+        every: The least number of samples between runs.
+        window: The number of samples that must be steady, and that are averaged. With 1, it
+            takes the plant to be steady at every run.
+        tolerances: For each signal, a range over the window that is too small to matter.
+        significance: The chance of a false alarm in each statistical test.
+        noise: The standard deviations of the readings, for reconciliation and estimation.
+        balances: What to reconcile with: ``"model"``, or a function of the model's signals that
+            returns expressions which should be zero. By default there is no reconciliation.
+        method: ``"two-step"`` fits ``parameters``, if any. ``"modifier-adaptation"`` probes the
+            plant for its gradients, and so finds its optimum even if the model's form is wrong.
+        parameters: The parameters and unmeasured disturbances to estimate.
+        probes: The size of the probe of each input. By default 2 % of its range.
+        gain: The share of the way to the optimum that one run goes. By default 1, or 0.5 for
+            modifier adaptation.
+        step_limits: The largest change of an input in one run, unless a limit needs more.
+        targets: A layer that keeps the set-points reachable at every sample between runs.
+            ``"qp"`` stays nearest to them. ``"lp"`` first keeps the active constraints active.
+        target_weights: For that layer, the weight on a signal's squared distance. By default
+            each tracked signal counts alike, relative to its nominal value.
+        starts: How many further searches start from seeded random inputs.
+        model: A model of its own, in place of the stack's.
+    """
+
+    name = "rto"
+
+    def __init__(
+        self,
+        *,
+        every: int = 10,
+        window: int = 10,
+        tolerances: Mapping[str, float] | None = None,
+        significance: float = 0.05,
+        noise: Mapping[str, float] | None = None,
+        balances: Literal["model"] | Equations | None = None,
+        method: Literal["two-step", "modifier-adaptation"] = "two-step",
+        parameters: Iterable[str] = (),
+        probes: Mapping[str, float] | None = None,
+        gain: float | None = None,
+        step_limits: Mapping[str, float] | None = None,
+        targets: Literal["lp", "qp"] | None = None,
+        target_weights: Mapping[str, float] | None = None,
+        starts: int = 0,
+        model: hc.Model | None = None,
+    ) -> None:
+        self.every, self.window = check_count(every, "every"), check_count(window, "window")
+        if 1 < self.window < LEAST_READINGS:
+            raise hc.SetupError(f"window is {window}; it must be 1, or {LEAST_READINGS} or more.")
+        self.tolerances = check_weights(tolerances, "tolerances")
+        self.significance = check_probability(significance, "significance")
+        self.noise, self.balances = check_sizes(noise, "noise"), balances
+        if balances is not None and not callable(balances):
+            check_names(str(balances), ["model"], "balances, if not a function")
+        if balances is not None and not self.noise:
+            raise hc.SetupError("balances needs noise: the standard deviation of each reading.")
+        (self.method,) = check_names(str(method), _METHODS, "method")
+        self.parameters = (parameters,) if isinstance(parameters, str) else tuple(parameters)
+        self.probes = check_sizes(probes, "probes")
+        adapts = method == "modifier-adaptation"
+        if self.parameters if adapts else self.probes:
+            raise hc.SetupError(
+                "parameters goes with two-step, and probes with modifier-adaptation."
+            )
+        self.gain = (0.5 if adapts else 1.0) if gain is None else check_positive(gain, "gain")
+        if self.gain > 1:
+            raise hc.SetupError(f"gain is {gain:g}; it must be 1 or less.")
+        self.step_limits = check_sizes(step_limits, "step_limits")
+        self.targets = targets and check_names(str(targets), ["lp", "qp"], "targets")[0]
+        self.target_weights = check_weights(target_weights, "target_weights")
+        if self.target_weights and not self.targets:
+            raise hc.SetupError("target_weights needs targets='lp' or targets='qp'.")
+        self.starts = check_count(starts, "starts", minimum=0)
+        self.model = model
+
+    def start(self, context: hc.Context) -> None:
+        """Check the names, and build the problems."""
+        model, economics = context.model, context.economics
+        self._context = context
+        self._moved = [name for name in model.inputs if name in context.moved]
+        if economics.profit is None:
+            raise hc.SetupError("It has nothing to maximise. Give the economics a profit.")
+        if not self._moved or model.signals.keys().isdisjoint(context.tracked):
+            raise hc.SetupError(
+                "No controller moves an input of its model toward a set-point. Give one "
+                "output_weights or input_weights."
+            )
+        unmeasured = [name for name in model.disturbances if name not in model.measured]
+        check_names(self.parameters, [*model.parameters, *unmeasured], "parameters")
+        check_names(self.noise, [*model.inputs, *model.measured], "noise")
+        check_names(self.probes, self._moved, "probes")
+        check_names(self.step_limits, self._moved, "step_limits")
+        check_names(self.target_weights, model.inputs | model.outputs, "target_weights")
+        self._window = Window(model, self.window, self.tolerances, self.significance)
+        # The outputs also look steady while a move is still on its way through a dead time.
+        delay = max((delay for _, delay in getattr(model, "channels", ())), default=0)
+        self._wait = max(self.every, self.window + math.ceil(delay / context.dt))
+        self._problem = SteadyProblem(model, economics)
+        self._model_balances = self._balances = Balances.of_model(model)
+        if callable(self.balances):
+            self._balances = Balances.of_function(self.balances, model.signals)
+        sizes = {name: _span(model.inputs[name]) for name in self._moved}
+        sizes = {name: self.probes.get(name, _USUAL_PROBE * x) for name, x in sizes.items()}
+        self._prober = None
+        if self.method == "modifier-adaptation":
+            surprises = {
+                name: max(_SURPRISE * signal.scale, 3 * self.noise.get(name, 0.0))
+                for name, signal in model.outputs.items()
+                if name in model.measured
+            }
+            self._prober = Prober(sizes, surprises)
+        if self._prober or self.gain < 1 or self.step_limits:
+            self._nearest = Nearest(model, economics, {n: x**-2 for n, x in sizes.items()})
+        self._targets = (
+            TargetLayer(context, self.targets, self.target_weights) if self.targets else None
+        )
+
+    def initialize(self, estimate: hc.Estimate) -> None:
+        """Start with no readings and no plan."""
+        variables = self._context.model.variables
+        self.memory = {
+            "readings": self._window.empty(),
+            "waited": self._wait - self.window,
+            "ready": False,
+            "parameters": {name: variables[name].nominal for name in self.parameters},
+            "bias": {},
+            "gross_errors": {},
+            "probing": self._prober.initial() if self._prober else None,
+            "wanted": {},
+            "prices": {},
+            "observer": None,
+            "said": [],
+        }
+
+    def observe(self, estimate: hc.Estimate) -> bool:
+        """Keep the readings. Ask to step at a steady state, or if the targets need it."""
+        memory = dict(self.memory)
+        memory["readings"] = readings = self._window.add(memory["readings"], estimate)
+        memory["waited"] += 1
+        memory["ready"] = memory["waited"] >= self._wait and not self._window.unsteady(readings)
+        if self._targets:
+            memory["state"], memory["observer"] = self._targets.observe(
+                memory["observer"], estimate
+            )
+        self.memory = memory
+        overdue = memory["waited"] == _PATIENCE * self._wait
+        return memory["ready"] or overdue or bool(self._targets and memory["wanted"])
+
+    def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Plan:
+        """Run the cycle if the plant is steady, and then the target layer if there is one."""
+        outcome = hc.Plan(status=hc.Status.SKIPPED)
+        if self.memory["ready"]:
+            self._remember(waited=0, ready=False)
+            try:
+                outcome = self._cycle(estimate)
+            except hc.SolveError as error:
+                outcome = hc.Plan(status=hc.Status.FAILED, notes=(str(error).rstrip("."),))
+            if not outcome.status.usable:
+                return outcome
+        elif self.memory["waited"] == _PATIENCE * self._wait:
+            moving = ", ".join(self._window.unsteady(self.memory["readings"]))
+            note = f"it is still waiting for {moving} to settle; tolerances can allow for more"
+            outcome = dataclasses.replace(outcome, notes=(note,))
+        values = self.memory["wanted"]
+        if self._targets and values:
+            # Its readings are raw, so a gross error is among its biases already.
+            wanted = self._as_shown(values)
+            found = self._targets.solve(
+                self.memory["state"], estimate, wanted, self.memory["prices"]
+            )
+            if not outcome.status.usable:
+                outcome = hc.Plan(details=plan.details, notes=outcome.notes)
+            if found.status is hc.Status.INFEASIBLE:
+                first = () if plan.status is hc.Status.SOFTENED else (found.message,)
+                notes = (*outcome.notes, *first)
+                outcome = dataclasses.replace(outcome, status=hc.Status.SOFTENED, notes=notes)
+            elif not found.status.usable:
+                return hc.Plan(status=found.status, notes=(*outcome.notes, found.message))
+            values = found.values
+        else:
+            values = self._as_shown(values)
+        model = self._context.model
+        references = {name: values[name] for name in (*self._moved, *model.outputs) if values}
+        return dataclasses.replace(outcome, references=references)
+
+    def _cycle(self, estimate: hc.Estimate) -> hc.Plan:
+        """Update the model, and remember the steady state to go to."""
+        point, notes = self._update(estimate)
+        model, now = self._context.model, estimate.time
+        bias, probing, slopes = self.memory["bias"], self.memory["probing"], {}
+        if self._prober:
+            probing = self._prober.learn(probing, point, dict.fromkeys(model.outputs, 0.0) | bias)
+            slopes = self._prober.slopes(probing)
+        options: dict[str, Any] = {
+            "time": now,
+            "now": now,
+            "bias": as_offsets(bias, slopes, point),
+            "slopes": slopes,
+            "hold": {name: point[name] for name in model.inputs if name not in self._moved},
+        }
+
+        def nearest(inputs: Mapping[str, float]) -> dict[str, float]:
+            found = self._nearest.solve(inputs, point, **options)
+            # A probe must go on even if the model sees no way to keep the limits: its slopes
+            # may be what is wrong.
+            if found.status is hc.Status.INFEASIBLE:
+                free = dict.fromkeys(self._problem.quantities, (None, None))
+                limits = {name: ends for name, ends in free.items() if name not in model.inputs}
+                found = self._nearest.solve(inputs, point, limits=limits, **options)
+            if not found.status.usable:
+                raise hc.SolveError(found.message)
+            return found.values | found.derived
+
+        self._remember(probing=probing)
+        details = dict(self.memory["parameters"])
+        if self._prober and probing["visits"]:
+            self._remember(wanted=dict(self._prober.probe(probing, nearest)), prices={})
+            return hc.Plan(notes=self._news(notes), details=details | {"probing": 1.0})
+
+        optimum = self._problem.solve(point, starts=self.starts, **options)
+        if not optimum.status.usable:
+            return hc.Plan(status=optimum.status, notes=(*notes, optimum.message))
+        share = self._share(point, optimum)
+        prices = {
+            name: each.price for name, each in optimum.active.items() if name not in options["hold"]
+        }
+        if share < 1:
+            inputs = {u: point[u] + share * (optimum.values[u] - point[u]) for u in self._moved}
+            self._remember(wanted=nearest(inputs), prices={})
+        else:
+            self._remember(wanted=optimum.values | optimum.derived, prices=prices)
+        details |= {f"{name}.shadow_price": price for name, price in prices.items()}
+        active = ", ".join(each.describe(n) for n, each in optimum.active.items() if n in prices)
+        notes += [active and f"the optimum lies on {active}", optimum.message]
+        return hc.Plan(
+            status=optimum.status,
+            objective=optimum.profit,
+            notes=self._news(notes),
+            details=details,
+        )
+
+    def _update(self, estimate: hc.Estimate) -> tuple[dict[str, float], list[str]]:
+        """Reconcile, estimate and find the bias. Return the model's steady state, and notes."""
+        balances, notes, gross_errors = self._model_balances, [], {}
+        readings = {
+            name: estimate.values[name] for name in balances.given if name in estimate.values
+        }
+        readings |= self._window.means(self.memory["readings"]) | self.memory["parameters"]
+        reconciled = readings
+        if self.balances is not None:
+            screened = screen(
+                self._balances, readings, self.noise, self.parameters, self.significance
+            )
+            gross_errors, notes = screened.gross_errors, [str(screened.tests["message"])]
+            reconciled = readings | {n: x for n, x in screened.values.items() if n in self.noise}
+        parameters = self.memory["parameters"]
+        if parameters:
+            # A reading that was eliminated is still known through the other balances.
+            found = fit_parameters(balances, [reconciled], parameters, self.noise)
+            parameters = found.table["value"].to_dict()
+            notes += found.warnings
+        # The controllers steer by the readings, so only a gross error is taken out of the bias.
+        corrected = {name: x - gross_errors.get(name, 0.0) for name, x in readings.items()}
+        point, bias = mismatch(balances, corrected | parameters)
+        bias = {n: x for n, x in self.memory["bias"].items() if n not in readings} | bias
+        self._remember(parameters=parameters, bias=bias, gross_errors=gross_errors)
+        return point, notes
+
+    def _share(self, point: Mapping[str, float], optimum: SteadyOptimum) -> float:
+        """Return how much of the way to the optimum this run may go."""
+        distances = {name: abs(optimum.values[name] - point[name]) for name in self.step_limits}
+        return min([self.gain, *(self.step_limits[n] / x for n, x in distances.items() if x)])
+
+    def _as_shown(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Return true values as faulty instruments would show them."""
+        errors = self.memory["gross_errors"]
+        return {name: value + errors.get(name, 0.0) for name, value in values.items()}
+
+    def _news(self, notes: Iterable[str]) -> tuple[str, ...]:
+        """Return the notes that the last optimisation did not have."""
+        said = self.memory["said"]
+        self._remember(said=[note for note in notes if note])
+        return tuple(note for note in self.memory["said"] if note not in said)
+
+    def _remember(self, **changes: Any) -> None:
+        self.memory = {**self.memory, **changes}
+
+
+def _span(signal: hc.Signal) -> float:
+    span = signal.high - signal.low
+    return span if 0 < span < 100 * signal.scale else signal.scale

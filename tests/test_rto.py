@@ -1,0 +1,207 @@
+"""The RTO cycle in closed loop, above each controller."""
+
+import numpy as np
+import pytest
+
+import hierarchy_core as hc
+from hierarchy_rto import RTO
+
+# At rest y = k u / (1 + u) + d, and with d = 0 the profit is greatest where (1 + u)^2 = 9 k.
+MODEL = hc.Model(
+    lambda v: {
+        "x": v.k * v.u / (1 + v.u) + v.d - v.x,
+        "y": v.x + v.drift,
+        "twice": 2 * v.x,
+        "thrice": 3 * v.x,
+    },
+    states={"x": 0.5},
+    inputs={"u": hc.Signal(1, bounds=(0, 6))},
+    disturbances={"d": 0.0, "drift": 0.0},
+    parameters={"k": 1.0},
+    outputs=["y", "twice", "thrice"],
+)
+ECONOMICS = hc.Economics(
+    lambda v: v.price * v.y - v.u, prices={"price": 9}, limits={"y": (None, None)}
+)
+TUNING = {"horizon": 10, "output_weights": {"y": 30}, "move_weights": {"u": 1}}
+CONTROLLERS = {
+    "mpc": TUNING,
+    "zone-mpc": TUNING,
+    "pi": {"gain": 3, "integral_time": 1, "output": "y"},
+}
+
+
+def stack(controller="pi", *, high=None, low=None, plant=None, estimator=None, noisy=0, **options):
+    noise = dict.fromkeys(MODEL.outputs, noisy)
+    return hc.Stack(
+        hc.SimulatedPlant(MODEL, disturbances=plant, noise=noise),
+        ECONOMICS.replace(limits={"y": (low, high)}),
+        dt=1,
+        controller=hc.controller(controller, **CONTROLLERS[controller]),
+        optimizer=RTO(**options),
+        estimator=estimator,
+    )
+
+
+def optimizer_solves(result):
+    return result.solves.query("layer == 'optimizer'")
+
+
+@pytest.mark.parametrize("controller", CONTROLLERS)
+@pytest.mark.parametrize("estimator", [None, "ekf"])
+def test_two_steps_find_the_optimum_of_a_plant_with_another_parameter(controller, estimator):
+    estimator = estimator and hc.estimator(estimator)
+    running = stack(controller, plant={"k": 16 / 9}, parameters="k", estimator=estimator)
+    assert running.run(steps=120).frame.u.iloc[-1] == pytest.approx(3, abs=2e-3)
+
+
+@pytest.mark.parametrize("controller", CONTROLLERS)
+def test_modifier_adaptation_needs_no_parameter(controller):
+    running = stack(controller, plant={"k": 16 / 9}, method="modifier-adaptation", window=5)
+    u = running.run(steps=400).frame.u
+    assert u.iloc[-1] == pytest.approx(3, abs=0.15)
+    assert np.ptp(u.iloc[-60:]) < 0.02  # It has stopped probing.
+
+
+def test_modifier_adaptation_probes_again_after_a_change():
+    plant = {"k": hc.Schedule({0: 1, 200: 16 / 9})}
+    u = stack(plant=plant, method="modifier-adaptation", window=5).run(steps=600).frame.u
+    assert (u[199], u[600]) == pytest.approx((2, 3), abs=0.15)
+
+
+def test_a_bias_alone_keeps_the_limit_and_reports_its_price():
+    running = stack(plant={"d": 0.1}, high=0.6)
+    result = running.run(steps=60)
+    assert list(result.frame.iloc[-1][["u", "y"]]) == pytest.approx([1, 0.6], abs=1e-3)
+    assert result.events.message.str.contains("the optimum lies on y <= 0.6").sum() == 1
+
+
+def test_it_waits_for_a_steady_state_and_says_so():
+    wave = hc.Schedule({time: 0.1 * np.sin(time / 4) if time < 120 else 0 for time in range(121)})
+    result = stack(plant={"drift": wave}, window=20, every=1).run(steps=170)
+    solved = optimizer_solves(result).query("status == 'solved'")
+    assert 135 <= solved.time.min() < 170
+    result = stack(plant={"drift": wave}, window=10, tolerances={"u": 0}).run(steps=110)
+    assert result.events.message.str.contains("still waiting for").sum() <= 1
+
+
+def test_noise_is_averaged():
+    result = stack("mpc", plant={"k": 16 / 9}, noisy=0.003, parameters="k").run(steps=200)
+    assert result.frame.u.iloc[-50:].mean() == pytest.approx(3, abs=0.05)
+
+
+def test_a_failed_run_leaves_the_set_points_in_force():
+    result = stack(low=hc.Schedule({0: 0, 40: 0.9})).run(steps=80)
+    assert optimizer_solves(result).status.iloc[-1] == "infeasible"
+    assert np.allclose(result.frame["y.ref"].loc[30:], 2 / 3, atol=1e-3)
+    assert result.events.message.str.contains("u <= 6 and y >= 0.9").any()
+
+
+@pytest.mark.parametrize(
+    "balances", ["model", lambda v: [v.twice - 2 * v.y, v.thrice - 3 * v.y]], ids=["model", "own"]
+)
+def test_a_gross_error_does_not_mislead_it(balances):
+    noise = dict.fromkeys(MODEL.outputs, 0.01)
+    plant = {"drift": 0.2, "k": 16 / 9}
+    result = stack(plant=plant, parameters="k", noise=noise, balances=balances).run(steps=120)
+    assert result.frame.u.iloc[-1] == pytest.approx(3, abs=2e-3)
+    assert result.events.message.str.contains("reading of y has a gross error").sum() == 1
+
+
+def test_an_unidentifiable_parameter_is_reported():
+    result = stack(parameters=["k", "d"]).run(steps=15)
+    assert result.events.message.str.contains("k, d cannot be identified").any()
+
+
+def test_steps_are_limited():
+    frame = stack(step_limits={"u": 0.25}, every=40).run(steps=48).frame
+    assert frame.u.iloc[-1] == pytest.approx(1.25, abs=1e-3)
+
+
+# At rest y = a + b + d. The best point has y = 1, a = 0.75 and b = 0.25.
+LINEAR = hc.Model.from_transfer_functions(
+    {("y", "a"): ([1], [3, 1], 1), ("y", "b"): ([1], [2, 1]), ("y", "d"): ([1], [2, 1])},
+    disturbances=["d"],
+    bounds={"a": (-1, 2), "b": (-1, 2)},
+    signals={"a": 0.5, "b": 0.5, "y": 0.5},
+)
+
+
+def with_targets(targets, d, **options):
+    economics = hc.Economics(lambda v: 5 * v.y - (v.a - 0.5) ** 2 - v.b**2, limits={"y": (0, 0.5)})
+    controller = hc.controller("mpc", horizon=10, input_weights={"a": 1, "b": 1})
+    plant = hc.SimulatedPlant(LINEAR, disturbances={"d": hc.Schedule({0: 0, 20: d})})
+    optimizer = RTO(every=1000, targets=targets, **options)
+    return hc.Stack(plant, economics, dt=1, controller=controller, optimizer=optimizer).run(
+        steps=60
+    )
+
+
+@pytest.mark.parametrize(
+    ("targets", "d", "shift"),
+    [(None, 0.4, 0), ("qp", 0.4, -0.2), ("lp", 0.4, -0.2), ("qp", -0.4, 0), ("lp", -0.4, 0.2)],
+)
+def test_the_target_layer_answers_between_runs(targets, d, shift):
+    end = with_targets(targets, d).frame.iloc[-1]
+    assert (end.a, end.b) == pytest.approx((0.75 + shift, 0.25 + shift), abs=1e-4)
+
+
+def test_targets_that_cannot_keep_the_limits_come_as_near_as_they_can():
+    result = with_targets("qp", 5)
+    assert list(result.frame.iloc[-1][["a", "b"]]) == pytest.approx([-1, -1], abs=1e-4)
+    assert optimizer_solves(result).status.iloc[-1] == "softened"
+    assert result.events.message.str.contains("no steady state has").sum() == 1
+
+
+@pytest.mark.parametrize("targets", [None, "qp"])
+def test_a_level_that_integrates_under_an_unknown_load(targets):
+    model = hc.Model(
+        lambda v: {"level": v.feed - v.draw + v.load},
+        states={"level": 1.0},
+        inputs={"feed": hc.Signal(1, bounds=(0, 3)), "draw": hc.Signal(1, bounds=(0, 2))},
+        disturbances={"load": 0.0},
+    )
+    controller = hc.controller(
+        "mpc",
+        horizon=10,
+        output_weights={"level": 1},
+        input_weights={"feed": 1, "draw": 1},
+        move_weights={"feed": 0.1, "draw": 0.1},
+    )
+    result = hc.Stack(
+        hc.SimulatedPlant(model, disturbances={"load": 0.3}),
+        hc.Economics(lambda v: v.draw - (v.level - 2) ** 2),
+        dt=1,
+        controller=controller,
+        optimizer=RTO(targets=targets),
+    ).run(steps=120)
+    end = result.frame.iloc[-1]
+    assert (end.feed, end.draw, end.level) == pytest.approx((1.7, 2, 2), abs=1e-3)
+
+
+def test_prices_change_mid_run():
+    running, plant = stack(), hc.SimulatedPlant(MODEL)
+    readings = plant.start(1).values
+    for price, best in ((9, 2), (16, 3)):
+        running.update(prices={"price": price})
+        for _ in range(100):
+            readings = plant.step(running.step(readings)).values
+        assert readings["u"] == pytest.approx(best, abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"window": 3}, "1, or 5 or more"),
+        ({"method": "ma"}, "two-step, modifier-adaptation"),
+        ({"parameters": ["K"]}, "Did you mean 'k'"),
+        ({"probes": {"u": 0.1}}, "probes with modifier-adaptation"),
+        ({"balances": "model"}, "needs noise"),
+        ({"noise": {"x": 1}}, "unknown name 'x'"),
+        ({"targets": "nlp"}, "lp, qp"),
+        ({"gain": 2}, "1 or less"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(hc.SetupError, match=message):
+        stack(**options).run(steps=1)
