@@ -55,10 +55,7 @@ class Signal:
     @property
     def scale(self) -> float:
         """The typical size: the nominal value, or failing that the span of the bounds, or 1."""
-        if abs(self.nominal) > 1e-12:
-            return abs(self.nominal)
-        span = self.high - self.low
-        return span if 0 < span < math.inf else 1.0
+        return abs(self.nominal) if abs(self.nominal) > 1e-12 else span(self) or 1.0
 
 
 Declarations = Mapping[str, Signal | float] | Iterable[str]
@@ -102,6 +99,12 @@ def _checked(name: str, signal: Signal | float) -> Signal:
 def gather(values: Mapping[str, float], names: Iterable[str]) -> Array:
     """Return the named values as a vector."""
     return np.array([values[name] for name in names], dtype=float)
+
+
+def span(signal: Signal) -> float | None:
+    """Return the distance between the bounds, unless one is so far off that it stands for none."""
+    distance = signal.high - signal.low
+    return distance if 0 < distance < 1e9 * max(1, abs(signal.nominal)) else None
 
 
 def scales(signals: Mapping[str, Signal]) -> Array:

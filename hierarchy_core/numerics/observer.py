@@ -7,7 +7,7 @@ from scipy.linalg import block_diag, null_space, orth, schur
 
 from hierarchy_core.modelling.linear import LinearModel
 from hierarchy_core.modelling.sampling import remembered_signal
-from hierarchy_core.modelling.signals import Array, gather, scales
+from hierarchy_core.modelling.signals import Array, gather, scales, span
 
 # A mode that takes more than 100,000 samples to decay counts as integrating.
 _LASTING = 1 - 1e-5
@@ -127,8 +127,7 @@ def _kalman_gain(model: LinearModel, rows: list[int]) -> Array:
     """
     states, inputs = len(model.states), len(model.inputs)
     # An input's range, unlike its nominal value, does not depend on where its unit has its zero.
-    spans = np.array([signal.high - signal.low for signal in model.inputs.values()])
-    input_scale = np.where((spans > 0) & (spans < np.inf), spans, scales(model.inputs))
+    input_scale = np.array([span(signal) or signal.scale for signal in model.inputs.values()])
     state_scale = scales(model.states)
     a = model.a * state_scale / state_scale[:, None]
     b = model.b[:, :inputs] * input_scale / state_scale[:, None]

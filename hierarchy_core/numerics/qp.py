@@ -79,7 +79,7 @@ class ParametricQP:
         else:
             unreachable = target[order] - orthogonal @ projected
             if len(unreachable) > target.shape[1]:
-                unreachable = np.linalg.qr(unreachable, mode="r")
+                unreachable = qr(unreachable, mode="raw")[1]
         self._stacked = np.vstack([self.offsets, self.gain, unreachable])
         self._ends = np.clip([self.lower, self.upper], -_FAR, _FAR)
         self._workspace: Any = None

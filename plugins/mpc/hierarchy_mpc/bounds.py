@@ -1,8 +1,13 @@
-"""What to do with an input that the plant holds outside its bounds."""
+"""What the controllers share about an input's bounds and move limit."""
 
 from collections.abc import Mapping
 
 import hierarchy_core as hc
+
+
+def constraint_unit(signal: hc.Signal, move_limit: float) -> float:
+    """Return what to divide an input's constraints by, so that the QP's tolerance suits them."""
+    return min(signal.scale, 100 * move_limit or signal.scale)
 
 
 def brought_inside(

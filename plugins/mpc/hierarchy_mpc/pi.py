@@ -17,7 +17,7 @@ from hierarchy_core.toolkit import (
     check_number,
     check_positive,
 )
-from hierarchy_mpc.bounds import brought_inside
+from hierarchy_mpc.bounds import brought_inside, constraint_unit
 
 
 class PI(LawController):
@@ -75,7 +75,7 @@ class PI(LawController):
         applied = layout.reading(moved)
         integral = (layout.state() + share * applied) / (1 + share)
         error = layout.reference(output) - layout.reading(output)
-        scale, signal = self._signal.scale, self._signal
+        scale, signal = constraint_unit(self._signal, self.move_limit), self._signal
         holding_error = (applied - integral) / (self.gain * (1 + share))
         problem = ParametricQP(
             np.ones((1, 1)),

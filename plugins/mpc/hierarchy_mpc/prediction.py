@@ -26,7 +26,7 @@ from hierarchy_core.toolkit import (
     invariant,
     scales,
 )
-from hierarchy_mpc.bounds import brought_inside
+from hierarchy_mpc.bounds import brought_inside, constraint_unit
 
 # Held inputs let an unstable mode grow. Past this factor, rounding errors reach the moves.
 _LARGEST_GROWTH = 1e10
@@ -213,11 +213,12 @@ class PredictiveController(LawController):
         limited = list(constraints)
         for name in self.inputs:
             signal, limit = model.inputs[name], self.move_limits.get(name, np.inf)
+            unit = constraint_unit(signal, limit)
             for rows, low, high in (
                 (prediction.inputs[name], signal.low, signal.high),
                 (prediction.changes[name], -limit, limit),
             ):
-                limited.append((rows / signal.scale, low / signal.scale, high / signal.scale))
+                limited.append((rows / unit, low / unit, high / unit))
         rows = np.vstack([rows for rows, _, _ in limited])
         cost = self._with_ties_broken(prediction, np.vstack(list(costs)))
         problem = ParametricQP(

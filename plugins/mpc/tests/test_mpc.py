@@ -101,6 +101,32 @@ def test_an_input_far_outside_its_bounds_comes_back_while_the_others_keep_moving
     assert stack().step({"y": 4, "u1": 4})["u1"] <= 1.5
 
 
+@pytest.mark.parametrize("far", [1e8, 1e20, 1e300])
+def test_a_bound_that_stands_for_none_changes_nothing(far):
+    level = from_transfer_functions({("y", "u"): (1, [5, 0])})
+    frames = [
+        stack(model, move_limits={"u": 0.001}).run(20, strict=True).frame.to_numpy()
+        for model in (level, level.replace(bounds={"u": (-far, far)}))
+    ]
+    assert frames[1] == pytest.approx(frames[0], abs=1e-8)
+
+
+def test_a_plant_of_ten_inputs_and_fifteen_outputs_with_dead_times_and_levels():
+    random = np.random.default_rng(0)
+    entries = {
+        (f"y{row}", f"u{column}"): (gain, [random.uniform(5, 9), row > 1], random.uniform(0, 9))
+        for (row, column), gain in np.ndenumerate(random.normal(size=(15, 10)) + 5 * np.eye(15, 10))
+    }
+    model = from_transfer_functions(entries)
+    tracked = dict.fromkeys(list(model.outputs)[:10], 1)
+    controller = MPC(
+        horizon=40, moves=10, output_weights=tracked, move_weights=dict.fromkeys(model.inputs, 1)
+    )
+    plant = hc.SimulatedPlant(model, initial={"u0": 0.3})
+    frame = hc.Stack(plant, dt=2, controller=controller, setpoints=tracked).run(80).frame
+    assert list(frame[list(tracked)].iloc[-1]) == pytest.approx([1] * 10, abs=1e-4)
+
+
 def test_a_failed_qp_holds_the_inputs_and_the_run_goes_on(monkeypatch):
     calls, project = iter(range(99)), ParametricQP.project
     monkeypatch.setattr(
