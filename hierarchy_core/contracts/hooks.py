@@ -69,5 +69,8 @@ def hierarchy_studies() -> Factories:
 
 @hookspec
 def hierarchy_commands() -> Factories:
-    """Return subcommands of ``hierarchy`` by name: functions in the style of Typer."""
+    """Return subcommands of ``hierarchy`` by name: functions in the style of Typer.
+
+    A function's attribute ``command_class``, if it has one, is Typer's ``cls``.
+    """
     return {}

@@ -98,9 +98,7 @@ class PredictiveController(LawController):
             raise hc.SetupError("The model has no input to move.")
         check_names(self.move_weights, self.inputs, "move_weights")
         check_names(self.move_limits, self.inputs, "move_limits")
-        # States that rest under other equations would leave this model with an offset.
-        fitting = getattr(context.estimator, "linear", True)
-        self.observer = Observer(model, estimated=context.estimated if fitting else ())
+        self.observer = Observer(model, estimated=context.states_for(model))
         signals = model.inputs | model.outputs
         self.sizes = {name: each.scale if self.scale else 1.0 for name, each in signals.items()}
         if not isinstance(self.scale, bool):
