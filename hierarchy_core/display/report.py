@@ -33,7 +33,8 @@ def write_report(
     notes: Sequence[str] = (),
 ) -> None:
     """Write the table, pictures, solve times and events of some runs."""
-    with matplotlib.rc_context(STYLE):
+    # A study's own pictures may need mathematics, if only for the ticks of a logarithmic axis.
+    with matplotlib.rc_context(STYLE | {"text.parse_math": True}):
         pictures = {"Signals and profit": _embed(draw_runs(Figure, results))} if results else {}
         pictures |= {caption: _embed(draw()) for caption, draw in (plots or {}).items()}
         solve_picture = _embed(draw_solve_times(Figure(), results)) if results else None

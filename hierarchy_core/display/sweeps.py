@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import matplotlib
 import pandas as pd
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from hierarchy_core.running.sweeps import Sweep
 
 _MOST_COLOURS = 7
+_MOST_JOINED = 20
 
 
 @matplotlib.rc_context(STYLE)
@@ -38,19 +40,29 @@ def plot_cases(
 
     figure = pyplot.figure(figsize=(10, 3.6), layout="constrained")
     for panel, name in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
-        for rows, colour in zip(groups.values(), colours(groups), strict=True):
-            if x is None:
-                panel.hist(rows[name].dropna(), bins="sturges", color=colour, alpha=0.7)
-                continue
-            numeric = pd.api.types.is_numeric_dtype(rows[x])
-            places = rows[x] if numeric else rows[x].map(str)
-            means = rows[name].groupby(places, sort=numeric).mean()
-            panel.plot(places.to_numpy(), rows[name], ".", color=colour, alpha=0.5)
-            # A line through random draws would only join the dots.
-            if len(means) < len(rows) or len(means) <= 20:
-                panel.plot(means, "-" if numeric else "_", color=colour, markersize=24)
+        if x is None:
+            samples = [rows[name].dropna() for rows in groups.values()]
+            panel.hist(samples, bins="sturges", color=colours(groups))
+        else:
+            _draw_against(panel, table[x], [rows[name] for rows in groups.values()])
         panel.set(xlabel=x or name, ylabel=name if x else "cases")
     if by:
         pairs = zip(groups, colours(groups), strict=True)
         add_legend(figure, {f"{by} = {level}": Line2D([], [], color=hue) for level, hue in pairs})
     return figure
+
+
+def _draw_against(panel: Axes, parameter: pd.Series, groups: Sequence[pd.Series]) -> None:
+    numeric = pd.api.types.is_any_real_numeric_dtype(parameter)
+    if not numeric:
+        codes, labels = pd.factorize(parameter.map(str))
+        parameter = pd.Series(codes, index=parameter.index)
+        panel.set_xticks(range(len(labels)), labels)
+        panel.set_xlim(-0.5, len(labels) - 0.5)
+    for values, colour in zip(groups, colours(groups), strict=True):
+        places = parameter[values.index]
+        means = values.groupby(places).mean()
+        panel.plot(places, values, ".", color=colour, alpha=0.5)
+        # A line through random draws would only join the dots.
+        if len(means) < len(values) or len(means) <= _MOST_JOINED:
+            panel.plot(means, "-" if numeric else "_", color=colour, markersize=24)

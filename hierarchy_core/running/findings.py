@@ -38,7 +38,8 @@ class Findings:
     ) -> None:
         self.rows, self.published = _table(rows), _table(published or {})
         self.results = {**(rows.results if isinstance(rows, Comparison) else {}), **(results or {})}
-        self.plots, self.notes = dict(plots or {}), list(notes)
+        self.plots = dict(plots or {})
+        self.notes = [notes] if isinstance(notes, str) else list(notes)
 
     def report(self, path: str | PathLike[str], *, title: str = "Study") -> None:
         """Write a self-contained HTML report."""
@@ -63,8 +64,12 @@ def _table(rows: pd.DataFrame | Rows) -> pd.DataFrame:
     try:
         if not isinstance(rows, pd.DataFrame):
             rows = pd.DataFrame([dict(row) for row in rows.values()], index=list(rows))
-        return pd.DataFrame(rows).astype(float).rename(index=str, columns=str)
+        table = pd.DataFrame(rows).astype(float).rename(index=str, columns=str)
     except (AttributeError, TypeError, ValueError) as error:
         raise SetupError(
             f"Findings need rows of numbers, as in {{'row': {{'profit': 1.0}}}}: {error}"
         ) from error
+    for names in table.axes:
+        for name in names[names.duplicated()]:
+            raise SetupError(f"Findings have two rows or figures named {name!r}. Rename one.")
+    return table

@@ -8,6 +8,7 @@ import dis
 import functools
 import hashlib
 import importlib.util
+import re
 import site
 import sys
 import sysconfig
@@ -146,7 +147,7 @@ def _pickled_parts(value: Any) -> list[Any]:
     try:
         reduced = value.__reduce_ex__(4)
     except Exception:
-        return [type(value)]  # A lock or an open file has no content to tell apart.
+        return [type(value), re.sub("0x[0-9a-fA-F]+", "", repr(value))]
     if isinstance(reduced, str):
         return [reduced]
     parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]

@@ -17,9 +17,10 @@ from hierarchy_core.running.cases import Case, Cases, Job, expand
 from hierarchy_core.running.encoding import read_document, write_document
 from hierarchy_core.running.findings import Findings
 from hierarchy_core.running.fingerprint import fingerprint, installed_code
+from hierarchy_core.running.packing import pack
 from hierarchy_core.running.result import INTERRUPTED, Result
 from hierarchy_core.running.stack import Stack
-from hierarchy_core.running.workers import Outcome, in_this_process, on_cluster, on_processes, pack
+from hierarchy_core.running.workers import Outcome, in_this_process, on_cluster, on_processes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,7 +113,7 @@ def sweep(
     files = [] if store is None else _files(Path(store), job, values)
     outcomes = _stored(files)
     missing = [number for number in range(len(values)) if number not in outcomes]
-    packed_job, *packed = pack([job, *(values[number] for number in missing)])
+    packed_job, *packed = pack([job, *(values[number] for number in missing)], local=workers == 0)
     pending = dict(zip(missing, packed, strict=True))
     if workers == 0 or not pending:
         arrivals = in_this_process(packed_job, pending)

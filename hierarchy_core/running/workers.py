@@ -6,19 +6,16 @@ import logging
 import os
 import pickle
 import signal
-import sys
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
-import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from hierarchy_core.modelling.errors import SetupError, SolveError
 from hierarchy_core.running import progress
-from hierarchy_core.running.fingerprint import is_library
 
 # A case's figures, or what went wrong.
 Outcome = dict[str, float] | str
@@ -32,27 +29,6 @@ _ONE_THREAD = {
 }
 # CasADi's symbols are not safe to share between the threads of a Dask worker.
 _one_at_a_time = threading.RLock()
-
-
-def pack(values: Sequence[Any]) -> list[bytes]:
-    """Pickle each value, with its lambdas and any code that a worker could not import."""
-    unreachable = [
-        module
-        for name, module in list(sys.modules.items())
-        if getattr(module, "__name__", None) == name and not is_library(name) and not _found(name)
-    ]
-    with contextlib.ExitStack() as registered:
-        for module in unreachable:
-            if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.register_pickle_by_value(module)
-                registered.callback(cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return [cloudpickle.dumps(value) for value in values]
-        except Exception as error:
-            raise SetupError(
-                f"The sweep cannot be sent to a worker: {error}. Make solvers, files and "
-                "connections inside its function."
-            ) from error
 
 
 def work(job: bytes, case: bytes) -> Outcome:
@@ -153,11 +129,6 @@ def _submit(pool: Any, job: bytes, case: bytes) -> concurrent.futures.Future[Out
         future = concurrent.futures.Future[Outcome]()
         future.set_exception(error)
         return future
-
-
-def _found(module: str) -> bool:
-    top = module.partition(".")[0]
-    return any(finder.find_spec(top, None) for finder in sys.meta_path)
 
 
 def _settle_in(parent: int) -> None:

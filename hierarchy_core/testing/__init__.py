@@ -9,6 +9,7 @@ One call runs every check. For one test per check::
 A failed check raises ``AssertionError``, with its name and what to change.
 """
 
+import logging
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -92,8 +93,14 @@ def _check(kind: str, trial: Any, only: _Names | None, skip: _Names) -> None:
     checks = _CHECKS[kind]
     skipped = check_names(skip, checks, "skip")
     for name in check_names(checks if only is None else only, checks, "only"):
+        if name in skipped:
+            continue
+        # The checks cause faults on purpose, which should not reach the terminal.
+        logger, quiet = logging.getLogger("hierarchy"), logging.NullHandler()
+        logger.addHandler(quiet)
         try:
-            if name not in skipped:
-                checks[name](trial)
+            checks[name](trial)
         except AssertionError as error:
             raise AssertionError(f"The {kind} fails the check {name!r}: {error}") from error
+        finally:
+            logger.removeHandler(quiet)

@@ -118,7 +118,7 @@ FLAWS = [
     ("repeatable", Unseeded, "Seed its random numbers"),
     ("restarts", NeverResets, "initialize"),
     ("survives_missing_readings", NeedsReadings, "KeyError"),
-    ("goes_to_a_worker", HoldsALock, "cannot be pickled"),
+    ("goes_to_a_worker", HoldsALock, "cannot be sent to a worker"),
     ("keeps_plain_memory", ChangesInPlace, "in place"),
     ("keeps_plain_memory", RemembersAnObject, r"memory\['solver'\]"),
     ("resumes_from_memory", HidesItsState, "Keep all that changes in memory"),
@@ -227,7 +227,7 @@ BROKEN = [
     ("plant", "holds_its_inputs", Stuck, "reports 0"),
     ("plant", "repeatable", Noisy, "Seed"),
     ("plant", "restarts", Ages, "Reset"),
-    ("plant", "goes_to_a_worker", Locked, "cannot be pickled"),
+    ("plant", "goes_to_a_worker", Locked, "cannot be sent to a worker"),
 ]
 
 

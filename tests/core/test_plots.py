@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import hierarchy_core as hc
 from hierarchy_core.display.tables import format_number
@@ -56,6 +57,17 @@ def test_advice_is_drawn_beside_its_input(stack):
     result = stack.run(3)
     advised = dataclasses.replace(result, frame=result.frame.assign(**{"u.advice": 0.7}))
     assert "advice" in [text.get_text() for text in advised.plot().legends[0].texts]
+
+
+def test_a_studys_own_picture_may_hold_mathematics(tmp_path):
+    figure = Figure()
+
+    def draw():
+        figure.subplots().semilogy([1, 1000])
+        return figure
+
+    hc.Findings({"row": {"x": 1}}, plots={"Logarithmic": draw}).report(tmp_path / "a.html")
+    assert all(label.get_parse_math() for label in figure.axes[0].get_yticklabels())
 
 
 def test_a_misspelt_signal_is_refused_before_a_figure_opens(stack):

@@ -213,6 +213,14 @@ def test_a_store_never_serves_another_sweep(tmp_path, caplog):
     assert counted(notebook("# A remark\n" + source), {"x": [2]}, store=tmp_path)[1] == 0
 
 
+def test_a_sweep_in_this_process_leaves_a_notebooks_classes_alone():
+    names = {"__name__": "__main__", "GAIN": 1}
+    exec("class Law:\n def gain(self): return GAIN\ncase = lambda x: {'y': Law().gain()}", names)
+    assert hc.sweep(names["case"], {"x": [1]}, workers=0).loc[0, "y"] == 1
+    names["GAIN"] = 2
+    assert hc.sweep(names["case"], {"x": [1]}, workers=0).loc[0, "y"] == 2
+
+
 def test_a_store_tells_stacks_lengths_and_labelled_values_apart(tmp_path):
     def ran(stack, steps=5, upset=0):
         return counted(stack, {"d": {"upset": upset}}, steps, store=tmp_path)[1]
