@@ -38,7 +38,9 @@ def prbs(
         for name, pair in check_mapping(levels, "levels").items()
     }
     if not ends or not all(0 < high - low < np.inf for low, high in ends.values()):
-        raise hc.SetupError(f"levels needs two values by name, as in {{'u': (1, 2)}}: got {levels}.")
+        raise hc.SetupError(
+            f"levels needs two values by name, as in {{'u': (1, 2)}}: got {levels}."
+        )
     steps, hold = check_count(steps, "steps"), check_count(hold, "hold")
     bits, fewest = -(-steps // hold), _FEWEST_BITS * len(ends)
     if bits < fewest:

@@ -12,7 +12,7 @@ from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import approx_fprime, least_squares
+from scipy.optimize import least_squares
 
 from hierarchy_core.toolkit import Array
 from hierarchy_estimators.identification.noise import Noise
@@ -21,6 +21,7 @@ from hierarchy_estimators.identification.record import Record
 # Keeps unknowns that the data cannot tell apart finite. It is relative to each one's own weight.
 _RIDGE = 1e-11
 _MOST_EVALUATIONS = 40
+_STEP = 1e-7
 
 
 class Structure(Protocol):
@@ -50,8 +51,8 @@ class Structure(Protocol):
     def runs_free(self) -> bool:
         """Whether it is stable, so that it can be simulated from its initial state alone."""
 
-    def penalty(self, record: Record) -> float:
-        """Return what ``theta`` adds to twice the negative log-likelihood."""
+    def penalty(self, theta: Array, record: Record) -> Array:
+        """Return what each row of values for ``theta`` adds to twice the negative log-likelihood."""
 
     def bounds(self, record: Record) -> tuple[Array, Array]:
         """Return the limits of ``theta``."""
@@ -118,11 +119,11 @@ class Fit(Generic[Form]):
         fitness = sum(Noise.fitted(self.record, errors).score(errors) for errors in self.errors)
         # More data does not pin down an initial state further, so it gets Akaike's price.
         prices = structure.size * math.log(count) + 2 * (len(self.coefficients) - structure.terms)
-        return fitness + prices + structure.penalty(self.record)
+        return fitness + prices + float(structure.penalty(structure.theta, self.record))
 
-    def reweighted(self, *, coloured: bool = True) -> Self:
+    def reweighted(self) -> Self:
         """Return the fit under noise models of the present errors."""
-        noises = [Noise.fitted(self.record, errors, coloured=coloured) for errors in self.errors]
+        noises = [Noise.fitted(self.record, errors) for errors in self.errors]
         return dataclasses.replace(self, noises=noises)
 
     def refined(self, tolerance: float = 1e-4) -> Self:
@@ -159,7 +160,7 @@ class Fit(Generic[Form]):
 
     def gain_errors(self, *, shape_known: bool = False) -> Array:
         """Return the standard error of each gain, with ``theta`` uncertain too or taken as known."""
-        structure, theta, step = self.structure, self.structure.theta, 1e-7
+        structure, theta = self.structure, self.structure.theta
         gains = structure.gains(self.coefficients)
         moved = [
             structure.gains(self.coefficients + unit) - gains
@@ -169,7 +170,7 @@ class Fit(Generic[Form]):
         if not shape_known:
             jacobian = np.hstack([jacobian, self._white_slopes()])
             moved += [
-                (structure.at(theta + step * unit).gains(self.coefficients) - gains) / step
+                (structure.at(theta + _STEP * unit).gains(self.coefficients) - gains) / _STEP
                 for unit in np.eye(len(theta))
             ]
         gradient = np.reshape(moved, (len(moved), -1))
@@ -205,18 +206,19 @@ class Fit(Generic[Form]):
         along = -self.residuals @ slopes / length
         across = slopes.T @ slopes - shared.T @ solve(self._gram, shared) - np.outer(along, along)
         values, vectors = np.linalg.eigh(across)
-        along += length * approx_fprime(theta, self._surcharge)
+        surcharge = self._surcharge(theta)
+        along += length * (self._surcharge(theta + _STEP * np.eye(len(theta))) - surcharge) / _STEP
         rows = np.vstack([along, (vectors * np.sqrt(values.clip(0))).T])
-        return math.exp(self._surcharge(theta)) * rows
+        return math.exp(surcharge) * rows
 
-    def _surcharge(self, theta: Array) -> float:
+    def _surcharge(self, theta: Array) -> Array:
         """Return the penalty as the logarithm of a factor on the residuals."""
-        return self.structure.at(theta).penalty(self.record) / (2 * len(self.residuals))
+        return self.structure.penalty(theta, self.record) / (2 * len(self.residuals))
 
 
-def slowness(lags: Array, record: Record) -> float:
+def slowness(lags: Array, record: Record) -> Array:
     """Return a penalty on lags near the record's length, which would else serve to fit a drift."""
-    return 3 * np.log1p((10 * lags / len(record)) ** 2).sum()
+    return 3 * np.log1p((10 * lags / len(record)) ** 2).sum(axis=-1)
 
 
 def solve(gram: Array, right: Array) -> Array:

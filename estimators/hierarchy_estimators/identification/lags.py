@@ -39,12 +39,6 @@ class Channel:
         """The degree of the denominator."""
         return len(self.theta) - 1
 
-    @property
-    def slowest(self) -> float:
-        """The longest time constant."""
-        lag, damping = math.exp(self.theta[1]), math.exp(sum(self.theta[2:]))
-        return lag * (damping + math.sqrt(damping**2 - 1)) if damping > 1 else lag / damping
-
     def bounds(self, length: int) -> list[tuple[float, float]]:
         """Return the limits of each entry of ``theta``, for a record of this length."""
         lag = math.log(_SHORTEST_LAG), math.log(_LONGEST_LAG_IN_RECORDS * length)
@@ -127,10 +121,14 @@ class Lags:
     def runs_free(self) -> bool:
         return True
 
-    def penalty(self, record: Record) -> float:
-        # Among many long dead times, one always fits a little by chance.
-        chance = sum(2 * math.log(2 + channel.theta[0]) for channel in self.channels)
-        return chance + slowness(np.array([each.slowest for each in self.channels]), record)
+    def penalty(self, theta: Array, record: Record) -> Array:
+        total = np.zeros(theta.shape[:-1])
+        for delay, lag, *damping in _split(theta.T, (len(each.theta) for each in self.channels)):
+            if damping:
+                lag = lag + np.maximum(math.log(2) + damping[0], -damping[0])
+            # Among many long dead times, one always fits a little by chance.
+            total += 2 * np.log(2 + delay) + slowness(np.exp(lag)[..., None], record)
+        return total
 
     def bounds(self, record: Record) -> tuple[Array, Array]:
         pairs = np.array([pair for each in self.channels for pair in each.bounds(len(record))])
@@ -164,7 +162,7 @@ class Lags:
     def gains(self, coefficients: Array) -> Array:
         gains = np.zeros((1, self.sources))
         for channel, numerator in self.numerators(coefficients):
-            gains[0, channel.source] = numerator[0]
+            gains[0, channel.source] += numerator[0]
         return gains
 
     def numerators(self, coefficients: Array) -> Iterator[tuple[Channel, Array]]:
@@ -196,19 +194,20 @@ def fit_lags(record: Record, output: int, order: int | None) -> Fit[Lags]:
     fit = Fit.plain(Lags(output, len(sources)), record)
     for source in [*sources, *sources]:
         fit = _with(fit, source, _search(fit, source))
-    fit = fit.refined(1e-3).polished()
-    if order == 2:
+    fit = fit.refined(1e-3)
+    # Weighing the errors of too simple a model leads the search astray, so it starts rich.
+    if order != 1:
         for channel in fit.structure.channels:
             fit = _with(fit, channel.source, _second_order(channel))
-        fit = fit.polished()
+    fit = fit.refined(1e-3).polished()
     for _ in range(3):
         before = fit.score
         for source in sources:
             trials = [
-                _with(fit, source, channel).refined(1e-3).reweighted().refined(1e-3)
+                _with(fit, source, channel).refined(1e-3)
                 for channel in _alternatives(fit, source, order)
             ]
-            fit = min([fit, *trials], key=lambda each: each.score)
+            fit = min([fit, *trials], key=lambda each: each.score).reweighted()
         fit = fit.polished()
         if fit.score > before - 5:
             break
@@ -216,17 +215,19 @@ def fit_lags(record: Record, output: int, order: int | None) -> Fit[Lags]:
 
 
 def gain_errors(fit: Fit[Lags]) -> Array:
-    """Return the gains' standard errors. An absent channel's covers what a trial fit of it gives."""
-    lags = [channel.theta[1] for channel in fit.structure.channels]
-    probe = (0.0, float(np.median(lags)) if lags else math.log(len(fit.record) / 50))
-    fit = whole = fit.reweighted()
-    absent = [source for source in range(fit.structure.sources) if not fit.structure.channel(source)]
-    for source in absent:
-        whole = _with(whole, source, Channel(source, probe))
-    errors = fit.gain_errors()
-    doubts = np.hypot(whole.structure.gains(whole.coefficients), whole.gain_errors(shape_known=True))
-    errors[:, absent] = doubts[:, absent]
-    return errors
+    """Return the gains' standard errors.
+
+    A channel that is absent, or quick, says little of a slow effect that it may have missed. So
+    each error also covers a trial with one more path from each input, as slow as the slowest.
+    """
+    fit, structure = fit.reweighted(), fit.structure
+    lags = [_simplified(channel).theta[1] for channel in structure.channels]
+    lag = min(max(lags, default=math.inf), math.log(len(fit.record) / 20))
+    probes = tuple(Channel(source, (0.0, lag)) for source in range(structure.sources))
+    wider = dataclasses.replace(structure, channels=structure.channels + probes)
+    trial = dataclasses.replace(fit, structure=wider)
+    shift = wider.gains(trial.coefficients) - structure.gains(fit.coefficients)
+    return np.maximum(fit.gain_errors(), np.hypot(shift, trial.gain_errors(shape_known=True)))
 
 
 def _with(fit: Fit[Lags], source: int, channel: Channel | None) -> Fit[Lags]:
@@ -236,19 +237,32 @@ def _with(fit: Fit[Lags], source: int, channel: Channel | None) -> Fit[Lags]:
 def _alternatives(fit: Fit[Lags], source: int, order: int | None) -> list[Channel | None]:
     """Return the channels worth trying in place of the present one."""
     present, found = fit.structure.channel(source), _search(fit, source)
-    options: list[Channel | None] = []
-    if present is None or abs(found.theta[0] - present.theta[0]) > 1.5:
-        options.append(_second_order(found) if order == 2 else found)
+    found = _second_order(found) if order == 2 else found
     if present is None:
-        return options
-    if present.order == 1 and order != 1:
-        split = _second_order(present)
-        # An inverse response looks like a dead time to a first-order fit.
-        options += [split, Channel(source, (present.theta[0] / 3, *split.theta[1:]), lead=True)]
-    if present.order == 2:
-        options.append(dataclasses.replace(present, lead=not present.lead))
-        options += [found] if order != 2 and found not in options else []
-    return [*options, None]
+        return [found]
+    simple = _simplified(present)
+    options: list[Channel | None] = [None]
+    if abs(found.theta[0] - simple.theta[0]) > 1.5 or abs(found.theta[1] - simple.theta[1]) > 1:
+        options.append(found)
+    if order != 1:
+        # An inverse response looks like a dead time to a fit without a lead.
+        rich = _second_order(simple) if present.order == 1 else present
+        early = Channel(source, (rich.theta[0] / 3, *rich.theta[1:]), lead=True)
+        options.append(dataclasses.replace(rich, lead=present.order == 2 and not present.lead))
+        options += [early] if rich.theta[0] > 1 and not present.lead else []
+    if present.order == 2 and order != 2:
+        options.append(simple)
+    return options
+
+
+def _simplified(channel: Channel) -> Channel:
+    """Return a first-order channel of like response, by Skogestad's half rule."""
+    if channel.order == 1:
+        return channel
+    lag, damping = math.exp(channel.theta[1]), max(math.exp(channel.theta[2]), 1)
+    second = lag / (damping + math.sqrt(damping**2 - 1))
+    first = lag**2 / second
+    return Channel(channel.source, (channel.theta[0] + second / 2, math.log(first + second / 2)))
 
 
 def _second_order(channel: Channel) -> Channel:

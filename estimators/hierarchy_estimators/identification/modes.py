@@ -15,7 +15,7 @@ from hierarchy_estimators.identification.record import Record
 from hierarchy_estimators.identification.subspace import delayed, n4sid
 
 _HIGHEST_ORDER = 20
-_PATIENCE = 2  # orders without improvement
+_PATIENCE = 3  # the number of orders over which progress is judged
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,12 +75,13 @@ class Modes:
     def runs_free(self) -> bool:
         return not self.unstable.any()
 
-    def penalty(self, record: Record) -> float:
+    def penalty(self, theta: Array, record: Record) -> Array:
         # The errors of an unstable model are causal only after an all-pass filter of this gain:
         # Forssell and Ljung, "Identification of unstable systems using output error and
         # Box-Jenkins model structures".
-        growth = np.sum(self.exponents.real * (1 + self.paired), where=self.unstable)
-        return 2 * len(record) * growth + slowness(1 / self.exponents.real, record)
+        rates = theta[..., : len(self.paired)]
+        growth = rates @ (self.unstable * (1.0 + self.paired))
+        return 2 * len(record) * growth + slowness(1 / rates, record)
 
     def bounds(self, record: Record) -> tuple[Array, Array]:
         low, high = np.full((2, len(self.theta)), [[-np.inf], [np.inf]])
@@ -183,32 +184,39 @@ def _run(pole: complex, drive: np.ndarray) -> np.ndarray:
     return lfilter([-1 / pole], [1, -1 / pole], backwards, axis=0)[::-1]
 
 
-def fit_modes(record: Record, delays: Sequence[int], order: int | None) -> Fit[Modes] | None:
-    """Return the model that Schwarz's criterion prefers, with or without the given dead times."""
-    options = dict.fromkeys([(0,) * len(delays), tuple(delays)])
-    fits = [fit for each in options for fit in _rising_orders(record, each, order)]
-    return min(fits, key=lambda fit: fit.score).polished() if fits else None
+def fit_modes(
+    record: Record, delays: Sequence[int], order: int | None, rival: float = math.inf
+) -> Fit[Modes] | None:
+    """Return the model that Schwarz's criterion prefers, with or without the given dead times.
+
+    The order rises until the score stops falling, or falls too slowly to reach the ``rival``.
+    """
+    best = None
+    for option in dict.fromkeys([tuple(delays), (0,) * len(delays)]):
+        lowest = [math.inf] * _PATIENCE
+        for fit in _rising_orders(record, option, order):
+            best = fit if best is None or fit.score < best.score else best
+            lowest.append(min(lowest[-1], fit.score))
+            progress = lowest[-1 - _PATIENCE] - lowest[-1]
+            if 3 * progress <= lowest[-1] - min(rival, best.score):
+                break
+    return best and best.polished()
 
 
-def _rising_orders(record: Record, delays: Sequence[int], order: int | None) -> Iterator[Fit[Modes]]:
-    """Yield refined models of rising order, until they stop improving."""
+def _rising_orders(
+    record: Record, delays: Sequence[int], order: int | None
+) -> Iterator[Fit[Modes]]:
+    """Yield a refined model of each order that the data can support, or of the given one."""
     subspace = n4sid(record, delays, order or _HIGHEST_ORDER)
     if subspace is None or subspace.highest < (order or 1):
         return
-    readings = np.isfinite(record.y).sum()
-    best, best_order = math.inf, 0
     for size in [order] if order else range(1, subspace.highest + 1):
         a, c = subspace.matrices(size)
         starts = [Modes.of(a, c, delays, stabilise=True)]
         if np.abs(np.linalg.eigvals(a)).max() > 1:
             starts.append(Modes.of(a, c, delays, stabilise=False))
-        if 3 * starts[0].size > readings:
+        if 3 * starts[0].size > np.isfinite(record.y).sum():
             return
-        for start in starts:
-            fit = Fit.plain(start, record).reweighted().reweighted().refined(1e-3)
-            fit = fit.reweighted().refined(1e-3)
-            yield fit
-            if fit.score < best:
-                best, best_order = fit.score, size
-        if size >= best_order + _PATIENCE:
-            return
+        fits = [Fit.plain(start, record).reweighted().reweighted() for start in starts]
+        fits = [fit.refined(1e-3).reweighted().refined(1e-3) for fit in fits]
+        yield min(fits, key=lambda fit: fit.score)

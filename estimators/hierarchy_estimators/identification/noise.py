@@ -43,13 +43,13 @@ class Noise:
         return cls(rows, np.zeros(len(rows), dtype=bool), np.ones(1))
 
     @classmethod
-    def fitted(cls, record: Record, errors: Array, *, coloured: bool = True) -> Self:
+    def fitted(cls, record: Record, errors: Array) -> Self:
         """Return the filter of the order that Schwarz's criterion prefers."""
         rows = np.flatnonzero(np.isfinite(errors))
         errors = errors[rows]
         first = np.append(0, rows.searchsorted(record.starts))
         age = np.arange(len(rows)) - first[first.searchsorted(np.arange(len(rows)), "right") - 1]
-        highest = min(_HIGHEST_ORDER, len(rows) // 20, age.max() // 3) if coloured else 0
+        highest = min(_HIGHEST_ORDER, len(rows) // 20, age.max() // 3)
         windows = sliding_window_view(errors, highest + 1)[age[highest:] >= highest, ::-1]
         gram = windows.T @ windows / len(windows) + _FLOOR**2 * np.eye(highest + 1)
         # The first column of each inverse is the filter, divided by its innovation variance.

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure, SubFigure
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import Array
+from hierarchy_core.toolkit import Array, seconds_in
 
 if TYPE_CHECKING:
     from hierarchy_estimators.identification.result import Identification
@@ -42,7 +42,7 @@ def draw(figure: Figure, result: "Identification") -> Figure:
 def _draw_record(figure: SubFigure, result: "Identification") -> None:
     model, index = result.model, result.data.index
     if isinstance(index, pd.TimedeltaIndex):
-        index = index / pd.Timedelta(1, model.time_unit.replace("d", "D"))
+        index = index.total_seconds() / seconds_in(model.time_unit)
     names = [*model.outputs, *model.inputs, *model.disturbances]
     panels = figure.subplots(len(names), sharex=True)
     for panel, name in zip(panels, names, strict=True):

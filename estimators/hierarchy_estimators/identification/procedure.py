@@ -128,8 +128,9 @@ def _best_fits(record: Record, method: str, order: int | None) -> Sequence[Fit]:
     separate = [lags.fit_lags(record, output, None) for output in outputs]
     paths = [[fit.structure.channel(source) for fit in separate] for source in sources]
     delays = [int(min((each.theta[0] for each in path if each), default=0)) for path in paths]
-    joint = fit_modes(record, delays, order)
-    if method == "auto" and (not joint or joint.score > sum(f.score for f in separate) - _MARGIN):
+    rival = sum(fit.score for fit in separate) - _MARGIN if method == "auto" else np.inf
+    joint = fit_modes(record, delays, order, rival)
+    if method == "auto" and (joint is None or joint.score > rival):
         return separate
     if joint is None:
         raise hc.SetupError(

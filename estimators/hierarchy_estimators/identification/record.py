@@ -10,9 +10,8 @@ import pandas as pd
 from scipy.ndimage import binary_opening
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import Array, check_names, check_positive
+from hierarchy_core.toolkit import Array, check_positive, seconds_in
 
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _LONGEST_BRIDGE = 3  # samples over which a missing input is held
 _LONGEST_SPIKE = 10
 _SHORTEST_SEGMENT = 15
@@ -140,7 +139,7 @@ def prepare(
         _check_varies(table[name].to_numpy(), name, " where every input is known")
     scaled = ((table - table.mean()) / table.std()).to_numpy()
     if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        index = frame.index[0] + pd.to_timedelta(grid * _SECONDS[time_unit], "s").round("us")
+        index = frame.index[0] + pd.to_timedelta(grid * seconds_in(time_unit), "s").round("us")
     else:
         index = pd.Index(grid)
     starts = tuple(np.cumsum([0, *map(len, grids[:-1])]).tolist())
@@ -192,10 +191,9 @@ def _clock(frame: pd.DataFrame, wanted: str | None) -> tuple[Array, str]:
         raise hc.SetupError(
             f"The data's index must hold times or numbers, not values such as {index[0]!r}."
         )
-    if wanted is None or unit not in _SECONDS:
-        return times, wanted or unit
-    check_names(wanted, _SECONDS, "time_unit")
-    return times * _SECONDS[unit] / _SECONDS[wanted], wanted
+    if wanted and unit and wanted != unit:
+        times = times * seconds_in(unit, "The data's time unit") / seconds_in(wanted, "time_unit")
+    return times, wanted or unit
 
 
 def _usual_step(times: Array) -> float:

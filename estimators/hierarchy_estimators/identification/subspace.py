@@ -96,5 +96,8 @@ def _window_covariance(record: Record, delays: Sequence[int], length: int) -> Ar
 
 
 def _regress(covariance: Array, targets: np.ndarray, regressors: np.ndarray) -> Array:
-    gram, cross = covariance[np.ix_(regressors, regressors)], covariance[np.ix_(regressors, targets)]
+    gram, cross = (
+        covariance[np.ix_(regressors, regressors)],
+        covariance[np.ix_(regressors, targets)],
+    )
     return np.linalg.lstsq(gram, cross, rcond=None)[0].T

@@ -1,0 +1,67 @@
+"""``read_data`` on a million rows, against ``pandas.read_csv`` on the same file.
+
+pandas is told the delimiter and the decimal mark, and leaves dates and bad cells as text.
+The target is to take at most three times as long.
+"""
+
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from timing import print_ratio, seconds
+
+import hierarchy_core as hc
+
+ROWS, SIGNALS = 1_000_000, 6
+
+
+def write(path: Path, columns: dict[str, pa.Array], delimiter: str) -> None:
+    """Write columns of text as a table."""
+    rows = pc.binary_join_element_wise(*columns.values(), delimiter).to_pylist()
+    path.write_text("\n".join([delimiter.join(columns), *rows, ""]))
+
+
+def main() -> None:
+    """Time each kind of file."""
+    random = np.random.default_rng(0)
+    stamps = pa.array(pd.date_range("2024-01-01", periods=ROWS, freq="10s", unit="s"))
+    numbers = {
+        f"tag{index}": pa.array(random.normal(50, 10, ROWS).round(4)).cast(pa.string())
+        for index in range(SIGNALS)
+    }
+    elapsed = {"time": pa.array(np.arange(ROWS) / 2).cast(pa.string())}
+    iso = {"time": stamps.cast(pa.string())}
+    faulty = {
+        name: pc.if_else(random.random(ROWS) < 0.01, "I/O Timeout", cells)
+        for name, cells in numbers.items()
+    }
+    commas = {name: pc.replace_substring(cells, ".", ",") for name, cells in numbers.items()}
+    dotted = {"time": pc.strftime(stamps, "%d.%m.%Y %H:%M:%S")}
+    cases = {
+        "numeric time": (elapsed | numbers, ",", {}),
+        "ISO dates": (iso | numbers, ",", {}),
+        "bad cells in every column": (iso | faulty, ",", {"low_memory": False}),
+        "decimal commas, day first": (dotted | commas, ";", {"sep": ";", "decimal": ","}),
+        "whitespace": (elapsed | numbers, "  ", {"sep": r"\s+"}),
+    }
+    warnings.simplefilter("error")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        for name, (columns, delimiter, options) in cases.items():
+            write(path, columns, delimiter)
+            assert hc.read_data(path).shape == (ROWS, SIGNALS)
+            print_ratio(
+                f"read_data / read_csv, {name}",
+                ours=seconds(partial(hc.read_data, path), repeats=2),
+                baseline=seconds(partial(pd.read_csv, path, **options), repeats=2),
+                target=1 / 3,
+            )
+
+
+if __name__ == "__main__":
+    main()

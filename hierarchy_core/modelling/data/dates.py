@@ -1,0 +1,170 @@
+"""Reads dates and times of day. Each different day and each different time is parsed once."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hierarchy_core.modelling.data.cells import WEEKDAY
+from hierarchy_core.modelling.data.table import Report, listed
+from hierarchy_core.modelling.errors import SetupError
+
+_CLEAR = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d")
+_ORDERS = {
+    "day first": ("%d %m %Y", "%d %m %y"),
+    "month first": ("%m %d %Y", "%m %d %y"),
+    "year first": ("%y %m %d",),
+}
+_CLOCK = (
+    r"(?i)^[ T_,:]*(?P<hour>\d+):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d))?(?:[.,](?P<part>\d+))?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[a-z]*)"
+    r"\s*(?:(?P<sign>[-+])(?P<east>\d\d):?(?P<rest>\d\d)?)?$"
+)
+
+
+def read_dates(text: Any, day_first: bool | None, report: Report) -> pd.DatetimeIndex:
+    """Return the time stamps, with NaT for other cells. Stamps with an offset become UTC."""
+    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        try:
+            text[:10].cast(kind)  # A cast that fails on every cell is slow.
+            return pd.DatetimeIndex(text.cast(kind).to_pandas())
+        except pa.ArrowInvalid:
+            pass
+    if re.fullmatch(r"\d{8}T\d{6}Z?", text[0].as_py()):
+        text = pc.replace_substring_regex(text, r"T(\d\d)(\d\d)", r"T\1:\2:")
+    days, clocks = _split(text)
+    seconds, offsets = _read_clocks(clocks, report)
+    seconds[seconds > 86400] = np.nan
+    several_a_day = len(np.unique(seconds[:1000])) > 1
+    dates = _read_days(days.dictionary.to_pylist(), day_first, several_a_day, report)
+    zoned = np.isfinite(offsets)
+    if zoned.any() and not zoned[np.isfinite(seconds) & pd.notna(dates)[days.indices]].all():
+        raise SetupError("Some time stamps have a time zone and some have none. Write all alike.")
+    shift = np.round(1e6 * (seconds - np.nan_to_num(offsets))).astype("timedelta64[us]")
+    stamps = pd.DatetimeIndex(dates[days.indices] + shift)
+    return stamps.tz_localize("UTC") if zoned.any() else stamps
+
+
+def read_times_of_day(text: Any, report: Report) -> np.ndarray:
+    """Return times without dates as seconds, counted on past each midnight."""
+    text = pc.if_else(pc.equal(text, ""), "?", text)
+    seconds = _read_clocks(text.dictionary_encode(), report)[0]
+    if not pc.any(pc.match_substring_regex(text[:100], r":.*[:.,]|(?i)m")).as_py():
+        report.note(f"Read times such as {text[0].as_py()!r} as hours and minutes.", doubt=True)
+    known = np.isfinite(seconds)
+    seconds[known] = (
+        np.unwrap(seconds[known], period=86400) if seconds[known].max() < 86400 else seconds[known]
+    )
+    return seconds
+
+
+def _split(text: Any) -> tuple[Any, Any]:
+    """Cut each stamp before the hour, and return both parts as dictionary arrays."""
+    text = pc.replace_substring(text, "\u202f", " ")
+    binary = text.cast(pa.binary())
+    cuts = pc.find_substring(binary, ":").to_numpy() - 2
+    if not pc.all(pc.string_is_ascii(text)).as_py() or len(np.unique(cuts[:1000])) > 12:
+        parts = pc.extract_regex(text, r"(?s)^(?P<day>.*?)(?P<clock>\d\d?:\d\d.*)?$")
+        return parts.field("day").dictionary_encode(), parts.field("clock").dictionary_encode()
+    cuts[cuts < 0] = pc.max(pc.binary_length(binary)).as_py()
+    groups = [(int(cut), np.flatnonzero(cuts == cut)) for cut in pd.unique(cuts)]
+    order = np.argsort(np.concatenate([rows for _, rows in groups]), kind="stable")
+    days = [pc.binary_slice(binary.take(rows), 0, cut) for cut, rows in groups]
+    clocks = [pc.binary_slice(binary.take(rows), cut, cut + 99) for cut, rows in groups]
+    day, clock = (pa.concat_arrays(part).cast(pa.string()) for part in (days, clocks))
+    return day.dictionary_encode().take(order), clock.dictionary_encode().take(order)
+
+
+def _read_clocks(clocks: Any, report: Report) -> tuple[np.ndarray, np.ndarray]:
+    """Return the seconds since midnight and those east of UTC, each NaN where unknown."""
+    different = pc.if_else(pc.equal(clocks.dictionary, ""), "0:00", clocks.dictionary)
+    found = pc.extract_regex(different, _CLOCK)
+
+    def word(name: str) -> np.ndarray:
+        return pc.utf8_upper(found.field(name)).to_numpy(zero_copy_only=False)
+
+    def number(name: str, before: str = "0") -> np.ndarray:
+        digits = pc.binary_join_element_wise(before, found.field(name), "")
+        return digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+    half, zone, sign = word("half"), word("zone"), word("sign")
+    hours = np.where(half == "", number("hour"), number("hour") % 12 + 12 * (half == "P"))
+    seconds = 3600 * hours + 60 * number("minute") + number("second")
+    # A spreadsheet shows fractions of a second as minutes:seconds.tenths.
+    seconds[(word("second") == "") & (word("part") != "")] /= 60
+    seconds += number("part", "0.")
+    seconds[~found.is_valid().to_numpy(zero_copy_only=False)] = np.nan
+    offsets = np.where(sign == "-", -60, 60) * (60 * number("east") + number("rest"))
+    local = (sign == "") & ~np.isin(zone, ["Z", "UTC", "GMT"])
+    offsets[local] = np.nan
+    names = sorted(set(zone[local]) - {""})
+    if len(names) > 1:
+        raise SetupError(f"The time zones {listed(names)} are mixed. Export UTC, or offsets.")
+    if names:
+        report.note(f"Kept the times in {names[0]}, as written.")
+    return seconds[clocks.indices], offsets[clocks.indices]
+
+
+def _read_days(
+    written: list[str], day_first: bool | None, several_a_day: bool, report: Report
+) -> np.ndarray:
+    """Return the date of each different day, in the one order of day and month that fits."""
+    written = [day.strip(" T_,") for day in written]
+    words = pd.Index([_words(day) for day in written])
+    clear = _parse(words, _CLEAR)
+    readings = {order: _parse(words, formats) for order, formats in _ORDERS.items()}
+    unclear = np.isnat(clear) & np.any([~np.isnat(each) for each in readings.values()], axis=0)
+    if not unclear.any():
+        return clear
+    example = written[np.argmax(unclear)]
+    readings = {
+        order: np.where(unclear, dates, clear)
+        for order, dates in readings.items()
+        if not np.isnat(dates[unclear]).any() and day_first in (None, order == "day first")
+    }
+    if not readings:
+        given = "" if day_first is None else f" with day_first={day_first}"
+        raise SetupError(
+            f"No one order of day and month fits all the dates{given}: "
+            f"{listed(np.array(written)[unclear].tolist())}."
+        )
+    if len(readings) > 1 and (day_first is not None or "-" not in example):
+        readings.pop("year first", None)
+    first = next(iter(readings.values()))
+    if all(np.array_equal(each, first, equal_nan=True) for each in readings.values()):
+        return first
+    unbroken = [order for order, dates in readings.items() if _are_consecutive(dates)]
+    if several_a_day and len(unbroken) == 1:
+        order, reason = unbroken[0], "any other order leaves gaps of a month or more"
+    elif "." in example and "day first" in readings:
+        order, reason = "day first", "that is the custom with dots"
+    else:
+        raise SetupError(
+            f"The date {example!r} is ambiguous: it may be {' or '.join(readings)}. "
+            "Give day_first=True or day_first=False."
+        )
+    report.note(f"Read dates such as {example!r} {order}: {reason}. day_first= overrides this.")
+    return readings[order]
+
+
+def _words(day: str) -> str:
+    """Return a date's numbers and the start of its month's name, with spaces between."""
+    day = re.sub(rf"^{WEEKDAY}|(?<=\d)(st|nd|rd|th)\b", "", day.lower())
+    return " ".join(part[:3] if part.isalpha() else part for part in re.findall(r"\d+|[a-z]+", day))
+
+
+def _parse(words: pd.Index, formats: tuple[str, ...]) -> np.ndarray:
+    dates = np.full(len(words), np.datetime64("NaT", "us"))
+    for each in formats:
+        parsed = pd.to_datetime(words, format=each, errors="coerce")
+        plausible = np.isnat(dates) & (parsed.year > 1800) & (words.str.len() >= 6)
+        dates[plausible] = parsed[plausible].to_numpy()
+    return dates
+
+
+def _are_consecutive(dates: np.ndarray) -> bool:
+    steps = np.diff(np.unique(dates[~np.isnat(dates)]))
+    return len(steps) > 0 and steps.max() == np.timedelta64(1, "D")

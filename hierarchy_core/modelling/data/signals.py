@@ -1,0 +1,162 @@
+"""Turns columns into signals: applies quality flags, and clears codes for a missing reading."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hierarchy_core.modelling.data import cells
+from hierarchy_core.modelling.data.numbers import Numbers
+from hierarchy_core.modelling.data.table import Column, Report, Table, lines_named, listed
+from hierarchy_core.modelling.errors import SetupError
+
+_QUALITY = re.compile(r"(.*?)(?:[\W_]*(quality|qual|status|flag)|[\W_]+(q))\)?(\.\d+)?", re.I)
+_GOOD = re.compile(r"g|good.*|ok|valid|normal|", re.I)
+_BAD = re.compile(r"b|bad.*|u|uncertain.*|q|questionable|suspect|stale|invalid", re.I)
+_TAG = re.compile(r"tag ?_?(name|id)?|name|point|signal|variable|sensor", re.I)
+_CODES = (-999.0, -999.25, -999.9, -9999.0, -9999.9, -99999.0, -999999.0, -32768.0, 9999.0, 99999.0)
+_HUGE = 1e30
+
+Signals = dict[str, tuple[Column, np.ndarray]]
+
+
+def drop_empty(table: Table, report: Report) -> np.ndarray:
+    """Remove empty rows, repeats of the header, and columns with neither name nor content.
+
+    Return the lines of the empty rows.
+    """
+    if not all(column.is_text for column in table.columns):
+        return table.lines[:0]
+    texts = [pc.utf8_trim_whitespace(column.cells) for column in table.columns]
+
+    def rows_of(words: Sequence[str]) -> np.ndarray:
+        rows = np.ones(len(table.lines), dtype=bool)
+        for text, word in zip(texts, words, strict=True):
+            if rows.any():
+                rows &= pc.equal(text, word).to_numpy(zero_copy_only=False)
+        return rows
+
+    empty = rows_of([""] * len(texts))
+    heading = rows_of([column.name for column in table.columns]) & ~empty
+    if heading.any():
+        report.note(f"Skipped the header again on {lines_named(table.lines[heading])}.")
+    pairs, lines = zip(table.columns, texts, strict=True), table.lines[empty]
+    table.columns = [c for c, text in pairs if c.name or pc.any(pc.not_equal(text, "")).as_py()]
+    table.keep(~(empty | heading))
+    return lines
+
+
+def take_tags(table: Table) -> pd.Index | None:
+    """Remove and return the column of tag names, if the table has a row for each reading."""
+    values = [each for each in table.columns if each.name.lower() in ("value", "val", "reading")]
+    for column in table.columns:
+        if len(values) == 1 and column.is_text and _TAG.fullmatch(column.name):
+            table.columns.remove(column)
+            table.columns = values + [e for e in table.columns if _QUALITY.fullmatch(e.name)]
+            return pd.Index(pc.utf8_trim_whitespace(column.cells).to_pandas(), name=None)
+    return None
+
+
+def read_signals(table: Table, numbers: Numbers, report: Report) -> Signals:
+    """Return each numeric column by a name of its own, with NaN for every bad reading."""
+    signals: Signals = {}
+    flags: list[tuple[Column, np.ndarray, int]] = []
+    words = []
+    for place, column in enumerate(table.columns, 1):
+        if (bad := _bad_rows(column, report)) is not None:
+            flags.append((column, bad, len(signals)))
+        elif (values := numbers.read(column)) is None:
+            words.append(column.name)
+        else:
+            wanted = column.name or f"column{place}"
+            options = itertools.chain([wanted], (f"{wanted}.{n}" for n in itertools.count(2)))
+            name = next(option for option in options if option not in signals)
+            if name != column.name:
+                report.note(f"Named column {place} {name!r}.", doubt=bool(column.name))
+            signals[name] = column, values
+    if not signals:
+        raise SetupError("It has no column of numbers besides the time.")
+    if words:
+        report.note(f"Dropped the columns {listed(words)}, which hold no numbers.", doubt=True)
+    if empty := [name for name, (_, values) in signals.items() if np.isnan(values).all()]:
+        report.note(f"There are no readings at all of {listed(empty)}.", doubt=True)
+    _apply_flags(signals, flags, report)
+    return signals
+
+
+def clear_codes(name: str, values: np.ndarray, missing: Sequence[float], report: Report) -> None:
+    """Replace by NaN the numbers that stand for a missing reading."""
+    if (given := np.isin(values, missing)).any():
+        values[given] = np.nan
+        report.note(f"{name!r} lacks {given.sum()} of its readings, by missing=.")
+    large = np.abs(values) >= 999
+    found = [code for code in _CODES if code in values[large]] if large.any() else []
+    # A signal that comes near such a number may really take it.
+    real = values[~np.isin(values, found)] if found else values
+    found = [code for code in found if not (np.abs(real - code) < abs(code) / 2).any()]
+    coded = np.isin(values, found) | (np.abs(values) > _HUGE)
+    if coded.any():
+        report.note(
+            f"Took {listed(np.unique(values[coded]))} in {name!r} for a missing reading, in "
+            f"{coded.sum()} of its rows; missing= says that it is meant so.",
+            doubt=not np.isinf(values[coded]).all(),
+        )
+        values[coded] = np.nan
+
+
+def _bad_rows(column: Column, report: Report) -> np.ndarray | None:
+    """Return which rows a quality column marks as bad, or None for any other column."""
+    named = _QUALITY.fullmatch(column.name)
+    if not named and not any(map(_GOOD.fullmatch, column.sample())):
+        return None
+    encoded = pc.utf8_trim_whitespace(
+        column.cells.cast(pa.string()).fill_null("")
+    ).dictionary_encode()
+    words = encoded.dictionary.to_pylist()
+    said = [word for word in words if word]
+    flagged = [word for word in said if _GOOD.fullmatch(word) or _BAD.fullmatch(word)]
+    if named and "192" in words and all(word.isdecimal() and int(word) < 256 for word in said):
+        bad = [word.isdecimal() and int(word) < 192 for word in words]  # The codes of OPC DA.
+    elif (flagged and not any(map(cells.is_number, said))) or (named and not said):
+        bad = [not _GOOD.fullmatch(word) for word in words]
+    else:
+        if named and not named[1] and named[2].lower() == "quality":
+            report.note(
+                f"The codes in {column.name!r} ({listed(said)}) are unknown, so they mark no "
+                "reading as bad.",
+                doubt=True,
+            )
+        return None
+    return np.array(bad)[encoded.indices]
+
+
+def _apply_flags(
+    signals: Signals, flags: Sequence[tuple[Column, np.ndarray, int]], report: Report
+) -> None:
+    """Apply each quality column to the signal in its name, or to those that stand beside it."""
+    names, places = list(signals), [place for *_, place in flags]
+    edges = [*places, len(names)] if places[:1] == [0] else [0, *places]
+    for (column, bad, _), start, stop in zip(flags, edges, edges[1:], strict=False):
+        named = _QUALITY.fullmatch(column.name)
+        own = [
+            name for name in names if named and re.sub(r"(?i)[\W_]+value$", "", name) == named[1]
+        ]
+        beside = names[start:stop]
+        # One flag after several signals speaks for the row; among other flags, for its neighbour.
+        targets = own or (
+            beside if len(flags) == 1 else beside[:1] if not places[0] else beside[-1:]
+        )
+        for name in targets if bad.any() else ():
+            signals[name][1][bad] = np.nan
+            report.note(
+                f"{name!r} lacks {bad.sum()} of its readings, marked bad in {column.name!r}.",
+                doubt=len(targets) > 1,
+            )
+    if flags:
+        report.note(
+            f"Dropped the quality columns: {listed(dict.fromkeys(f[0].name for f in flags))}."
+        )

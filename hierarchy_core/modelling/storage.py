@@ -1,0 +1,148 @@
+"""Saves linear models as JSON, with every number exact. Loading one never runs code."""
+
+import json
+import math
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from hierarchy_core.modelling.checks import check_count, check_names, check_number
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.modelling.files import write_atomically
+from hierarchy_core.modelling.limited import read_bytes
+from hierarchy_core.modelling.linear import LinearModel
+from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.sampling import samples_in
+from hierarchy_core.modelling.signals import Array, Signal
+
+FORMAT, VERSION = "hierarchy-linear-model", 1
+
+_GROUPS = ("inputs", "disturbances", "parameters", "outputs", "states")
+_ARRAYS = ("a", "b", "c", "d", "state_offset", "output_offset")
+
+
+def save_model(model: Model, path: str | PathLike[str]) -> None:
+    """Write a linear model to a file, whole or not at all."""
+    if not isinstance(model, LinearModel):
+        raise SetupError(
+            "Only a linear model can be saved, because a nonlinear one is Python code. "
+            "Keep it in a module, or save model.linearize()."
+        )
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "time_unit": model.time_unit,
+        "dt": model.dt,
+        **{
+            group: [_entry(name, signal) for name, signal in getattr(model, group).items()]
+            for group in _GROUPS
+        },
+        "channels": [{"name": name, "dead_time": float(delay)} for name, delay in model.channels],
+        **{name: getattr(model, name).tolist() for name in _ARRAYS},
+    }
+    try:
+        fields = ",\n".join(f'  "{key}": {_layout(value)}' for key, value in document.items())
+    except ValueError:
+        raise SetupError(
+            "The model holds a number that is not finite, so it is not saved."
+        ) from None
+    write_atomically(path, f"{{\n{fields}\n}}\n".encode())
+
+
+def load_model(path: str | PathLike[str], *, max_bytes: int = 200_000_000) -> LinearModel:
+    """Read a model that ``save_model`` wrote. A file larger than ``max_bytes`` is refused."""
+    content = read_bytes(path, max_bytes)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise SetupError(f"{path} is damaged, or is no model file: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise SetupError(f'{path} is no model file: it lacks "format": "{FORMAT}".')
+    version = check_count(document.get("version"), f"{path} is damaged: its version")
+    if version > VERSION:
+        raise SetupError(
+            f"{path} is in format {version}, and this release reads up to format {VERSION}. "
+            "Upgrade hierarchy-core."
+        )
+    try:
+        return _build(document)
+    except (SetupError, OverflowError) as error:
+        raise SetupError(f"{path} is damaged. {error}") from None
+
+
+def _entry(name: str, signal: Signal) -> dict[str, Any]:
+    return {
+        "name": name,
+        "nominal": signal.nominal,
+        "unit": signal.unit,
+        "bounds": [end if math.isfinite(end) else None for end in (signal.low, signal.high)],
+        "measured": None if signal.measured is None else bool(signal.measured),
+        "interval": None if signal.interval is None else float(signal.interval),
+    }
+
+
+def _layout(value: Any) -> str:
+    """Return JSON with one line for each signal and each row of a matrix."""
+    if isinstance(value, list) and value and isinstance(value[0], list | dict):
+        return "[\n" + ",\n".join(f"    {_layout(row)}" for row in value) + "\n  ]"
+    return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+
+def _build(document: dict[str, Any]) -> LinearModel:
+    groups = {group: _signals(_field(document, group, list), group) for group in _GROUPS}
+    channels = [
+        (_field(entry, "name", str), check_number(entry.get("dead_time"), "A dead time", minimum=0))
+        for entry in _field(document, "channels", list)
+    ]
+    sources = groups["inputs"] | groups["disturbances"] | groups["parameters"]
+    check_names((name for name, _ in channels), sources, "channels")
+    states, outputs, columns = len(groups["states"]), len(groups["outputs"]), len(channels)
+    model = LinearModel(
+        _array(document, "a", states, states),
+        _array(document, "b", states, columns),
+        _array(document, "c", outputs, states),
+        _array(document, "d", outputs, columns),
+        state_offset=_array(document, "state_offset", states),
+        output_offset=_array(document, "output_offset", outputs),
+        channels=channels,
+        dt=_field(document, "dt", int | float | None),
+        time_unit=_field(document, "time_unit", str),
+        **groups,
+    )
+    for name, delay in channels:
+        if model.dt is not None:
+            samples_in(delay, model.dt, f"The dead time of {name!r}")
+    return model
+
+
+def _field(entry: Any, key: str, kind: Any) -> Any:
+    if not isinstance(entry, dict) or key not in entry or not isinstance(entry[key], kind):
+        raise SetupError(f"The field {key!r} is missing or of the wrong type.")
+    return entry[key]
+
+
+def _signals(entries: list[Any], group: str) -> dict[str, Signal]:
+    signals = {
+        _field(entry, "name", str): Signal(
+            _field(entry, "nominal", int | float),
+            unit=_field(entry, "unit", str),
+            bounds=_field(entry, "bounds", list),
+            measured=_field(entry, "measured", bool | None),
+            interval=_field(entry, "interval", int | float | None),
+        )
+        for entry in entries
+    }
+    if len(signals) < len(entries):
+        raise SetupError(f"Two of the {group} have the same name.")
+    return signals
+
+
+def _array(document: dict[str, Any], key: str, *shape: int) -> Array:
+    cells = np.array(_field(document, key, list), dtype=object)
+    fits = cells.shape == shape or (cells.shape == (0,) and not shape[0])
+    if fits and set(map(type, cells.flat)) <= {int, float}:
+        array = cells.astype(float).reshape(shape)
+        if np.isfinite(array).all():
+            return array
+    raise SetupError(f"{key!r} must hold {' by '.join(map(str, shape))} finite numbers.")
