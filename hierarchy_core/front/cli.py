@@ -50,7 +50,8 @@ def _application(chosen: str) -> typer.Typer:
         if entry.kind != "command" or entry.name in _COMMANDS:
             continue
         if entry.name == chosen:
-            application.command(chosen)(installed().find("command", chosen).load())
+            command = installed().find("command", chosen).load()
+            application.command(chosen, cls=getattr(command, "command_class", None))(command)
         else:
             # Only its line in the help is needed, which spares importing it.
             application.command(entry.name, help=entry.summary)(lambda: None)

@@ -76,7 +76,7 @@ def bar() -> Iterator[None]:
             return
         if label not in tasks:
             bars.start()
-            tasks[label] = bars.add_task(label)
+            tasks[label] = bars.add_task(label, total=total)
         bars.update(tasks[label], completed=done, total=total, visible=done < total)
 
     try:

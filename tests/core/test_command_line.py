@@ -11,6 +11,7 @@ import types
 
 import openpyxl
 import pytest
+from typer.core import TyperCommand
 
 import hierarchy_core as hc
 from hierarchy_core.contracts import registry
@@ -50,6 +51,14 @@ def broken():
 def greet(name: str):
     """Say hello."""
     print(f"hello {name}")
+
+
+class Shouting(TyperCommand):
+    def parse_args(self, context, arguments):
+        return super().parse_args(context, [each.upper() for each in arguments])
+
+
+greet.command_class = Shouting
 
 
 class Point:
@@ -124,7 +133,7 @@ def test_describe_shows_options_and_signals(hierarchy):
 
 def test_a_plugin_adds_a_command(hierarchy):
     assert "Say hello." in hierarchy("--help")
-    assert hierarchy("greet", "you") == "hello you\n"
+    assert hierarchy("greet", "you") == "hello YOU\n"
 
 
 def test_json_is_all_that_is_printed(hierarchy):
