@@ -22,11 +22,12 @@ help:
 
 install: .venv/installed
 
+# Each folder is also named without its extra, or pip 23 would look for its name on an index.
 .venv/installed: pyproject.toml $(PLUGINS:%=%/pyproject.toml) constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Hierarchy needs Python 3.11 or later. Try: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
-		--editable ".[test,dev]" $(PLUGINS:%=--editable "./%[test]")
+		-e . $(PLUGINS:%=-e ./%) -e ".[test,dev]" $(PLUGINS:%=-e "./%[test]")
 	touch $@
 
 demo: install
