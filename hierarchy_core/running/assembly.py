@@ -48,6 +48,7 @@ def assemble(stack: "Stack") -> Assembly:
     optimizer, below = None, context
     twins: tuple[tuple[Layer, Layer], ...] = ()
     if stack.optimizer is not None:
+        _check_followed(context.controllers)
         if sample_seconds(stack) is not None:
             below, copies = _start_below(stack, bare)
             twins = tuple(zip(layers, copies, strict=True))
@@ -66,8 +67,11 @@ def _start_below(stack: "Stack", context: Context) -> tuple[Context, tuple[Layer
     """Start the layers below the optimizer, and return them with the context that holds them."""
     plant, layers = stack.plant.model, []
     if stack.estimator is not None:
-        layers.append(_start(stack.estimator, Estimator, context, plant))
-        context = dataclasses.replace(context, estimator=layers[0])
+        estimator = _start(stack.estimator, Estimator, context, plant)
+        # The layers above must know whose states it estimates.
+        estimator.model = estimator.model or context.model
+        context = dataclasses.replace(context, estimator=estimator)
+        layers.append(estimator)
     controllers = {
         name: _start(each, Controller, context, plant, name)
         for name, each in named_controllers(stack.controller).items()
@@ -131,6 +135,22 @@ def _check_model(model: Model, plant: Model, what: str) -> None:
         raise SetupError(
             f"{what} counts time in {model.time_unit!r}, and the plant in {plant.time_unit!r}. "
             "Use one unit."
+        )
+
+
+def _check_followed(controllers: Mapping[str, Controller]) -> None:
+    """Refuse an optimizer if every controller says that it follows no part of a plan."""
+
+    def declares(controller: Controller) -> bool:
+        kinds = type(controller).__mro__
+        # An object that is no subclass was given the protocol's default as its own attribute.
+        owners = [*kinds, controller] if Controller in kinds else kinds
+        return any("tracks" in vars(each) for each in owners if each is not Controller)
+
+    if all(declares(each) and not (each.tracks or each.accepts) for each in controllers.values()):
+        raise SetupError(
+            f"The controller {', '.join(controllers)} follows no references, so the optimizer's "
+            "plans would be ignored. Leave out the optimizer, or use a controller that tracks."
         )
 
 

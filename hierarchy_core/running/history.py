@@ -73,7 +73,7 @@ def tabulate(
             for key, values in columns.items()
             if key[0] == name
         }
-        return pd.DataFrame(chosen, index=times)
+        return pd.DataFrame(chosen, index=times, copy=False)
 
     names = ("frame", "violations", "limits", "bands", "readings", "estimates")
     tables = {name: table(name) for name in names}

@@ -32,7 +32,7 @@ class Recorder:
         self._loop, self._model = loop, model
         self._nominal = {name: each.nominal for name, each in model.parameters.items()}
         estimator = loop.context.estimator
-        believed = estimator and (estimator.model or loop.context.model)
+        believed = estimator and estimator.model
         self._names = [
             _shown([*model.outputs, *model.inputs, *model.variables]),
             _shown([*model.measured, *model.inputs]),

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 import hierarchy_core as hc
-from hierarchy_core.modelling.units import seconds_in
-from hierarchy_core.toolkit import Array, check_mapping, check_names
+from hierarchy_core.toolkit import Array, check_mapping, check_names, seconds_in
 
 
 def replay(

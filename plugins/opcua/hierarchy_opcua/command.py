@@ -12,8 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import hierarchy_core as hc
-from hierarchy_core.modelling.units import seconds_in
-from hierarchy_core.toolkit import check_positive
+from hierarchy_core.toolkit import check_positive, seconds_in
 from hierarchy_opcua.security import read_certificate, read_key
 from hierarchy_opcua.server import Access, Rehearsal
 

@@ -93,7 +93,7 @@ class Connection:
         try:
             await client.connect()
         except BaseException:
-            client.disconnect_socket()
+            _drop_socket(client)
             raise
         self._client = client
         self.session += 1
@@ -115,7 +115,7 @@ class Connection:
                     await asyncio.wait_for(client.close_session(), self._timeout)
                     await client.close_secure_channel()
             finally:
-                client.disconnect_socket()
+                _drop_socket(client)
 
     async def _shut_down(self) -> None:
         if hasattr(self, "_keeper"):
@@ -139,6 +139,14 @@ def checked_url(url: Any) -> str:
     except (AttributeError, TypeError, ValueError):
         pass
     raise hc.SetupError(f"url is {url!r}. Write it as 'opc.tcp://host:4840'.")
+
+
+def _drop_socket(client: Client) -> None:
+    # Once its watchdog has given up on a server, asyncua no longer closes the socket itself.
+    protocol = client.uaclient.protocol
+    if protocol is not None and protocol.transport is not None:
+        protocol.transport.close()
+    client.disconnect_socket()
 
 
 def _reason(error: BaseException) -> str:

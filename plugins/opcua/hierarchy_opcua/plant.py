@@ -8,8 +8,7 @@ from typing import Any
 from asyncua import ua
 
 import hierarchy_core as hc
-from hierarchy_core.modelling.units import seconds_in
-from hierarchy_core.toolkit import check_mapping, check_names, check_positive
+from hierarchy_core.toolkit import check_mapping, check_names, check_positive, seconds_in
 from hierarchy_opcua import tags as tag
 from hierarchy_opcua.clock import Clock
 from hierarchy_opcua.connection import Connection, checked_url
@@ -233,9 +232,12 @@ class OpcUaPlant(hc.Plant):
             readings, problems = self._judge(values)
             obstacles = [] if self.advisory else self._obstacles(values)
         self._accepting, self._held = None if obstacles else session, readings
-        problems += [f"{obstacle}, so the inputs are held" for obstacle in obstacles]
         # A lasting problem is reported when it begins and when it ends.
         notes = [*self._notes, *(each for each in problems if each not in self._problems)]
+        notes += [
+            f"{each}; the inputs are held" for each in obstacles if each not in self._problems
+        ]
+        problems += obstacles
         if readings:
             notes += [f"no longer so: {each}" for each in sorted(self._problems - set(problems))]
             self._problems = set()

@@ -1,5 +1,8 @@
 """Stacks on the OPC UA plant, against ``hierarchy serve``."""
 
+import gc
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -147,6 +150,25 @@ def test_it_holds_while_the_server_is_away_and_then_goes_on(serve, rig, script):
     assert len(said(result, "the (?!connection)|creep")) == 0
     # The new server's plant is back at its start, and so is the controller.
     assert list(u.loc[9:13]) == pytest.approx(list(u.loc[0:4]))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It pauses the server with a signal.")
+def test_a_server_that_hangs_is_a_lost_connection_and_leaks_no_socket(server, rig, script):
+    plant = server.plant(write=True, timeout=1, stale_after=None)
+
+    def wake():
+        server.process.send_signal(signal.SIGCONT)
+        until(lambda: plant._connection.session > 1)
+
+    script[2] = lambda: server.process.send_signal(signal.SIGSTOP) or time.sleep(2.5)
+    script[4] = wake
+    try:
+        result = rig.stack(plant).run(6)
+    finally:
+        server.process.send_signal(signal.SIGCONT)
+    gc.collect()
+    assert said(result, "the connection is lost")[0] == 2
+    assert result.frame.u[1] == result.frame.u[3] < result.frame.u[5]
 
 
 def test_killed_and_restarted_it_loses_no_sample_and_makes_no_bump(server, rig, tmp_path):
