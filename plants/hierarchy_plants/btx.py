@@ -116,7 +116,7 @@ def _column(
 
     results = {}
     for i in stages:
-        entering = [(down[i + 1], liquid[i + 1])] if i < _STAGES else []
+        entering: list[Any] = [(down[i + 1], liquid[i + 1])] if i < _STAGES else []
         entering += [(boilup, vapour[i - 1])] if i > 1 else []
         entering += [(feed, composition)] if i == _FEED_STAGE else []
         leaving = [(down[i], liquid[i]), (boilup, vapour[i]) if i < _STAGES else (top, liquid[i])]

@@ -1,0 +1,1 @@
+"""The case studies. They need the distribution hierarchy-plants."""

@@ -1,0 +1,58 @@
+"""The ammonia loop of Graciano, Jäschke, Le Roux and Biegler: section 4."""
+
+import dataclasses
+
+import numpy as np
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import check_count
+from hierarchy_soc import Problem
+
+
+def steady_loss(*, points: int = 11) -> hc.Findings:
+    """Compare three ways to hold the loop between RTO runs (Figures 6 and 7).
+
+    A holds the pressure, the temperature and the recycle. B holds three null space combinations.
+    C holds those too, and keeps the recycle within its limit.
+
+    Args:
+        points: The values of each disturbance.
+    """
+    points = check_count(points, "points", minimum=2)
+    plant = hc.plant("ammonia-loop")
+    problem = Problem(
+        plant,
+        measurements=["S2_H2", "S2_N2", "S6", "P", "T", "sf"],
+        disturbances={"d1": 1, "d2": 0.02},
+    )
+    optimum = problem.solve()
+    zoned = optimum.plan(optimum.local.null_space())
+    plans = {
+        "A": hc.Plan({name: optimum.values[name] for name in ("P", "T", "S6")}),
+        "B": dataclasses.replace(zoned, zones={}),
+        "C": zoned,
+    }
+    grid = {"d1": np.linspace(-1, 1, points), "d2": np.linspace(-0.02, 0.02, points)}
+    found = problem.loss_map(plans, grid)
+    rows = found.summary()
+    rows.insert(1, "max_loss_percent", 100 * found.loss.div(found.profit, axis=0).max())
+    rows["max_recycle"] = [values["S6"].max() for values in found.values.values()]
+    return hc.Findings(
+        rows,
+        published={
+            name: {"max_loss_percent": loss} for name, loss in zip("ABC", (10, 1, 1), strict=True)
+        },
+        plots={"Active constraints": found.plot_regions, "Loss": found.plot},
+        notes=[
+            "The ranking reproduces, and the published percentages do not.",
+            "The feed is fitted: 5.1 mol per unit of time, with 80 % hydrogen. It was chosen so "
+            "that each limit binds somewhere, so the map of active constraints confirms nothing.",
+            "The paper does not define its percentage. Here it is of the optimal profit at the "
+            "same disturbance.",
+            "Assumed: R = 8.314 J/(mol K), and natural logarithms except in Antoine's equation.",
+            "Corrections: eq. 22 must subtract the ammonia revenue, eq. 20 needs the limits of "
+            "the split fraction, and the reactor balance has the sign of the extent reversed.",
+            "The paper does not say which rows of the null space it uses. These are the ones that "
+            "the inputs move most, with each measurement divided by its nominal value.",
+        ],
+    )

@@ -1,0 +1,151 @@
+"""The two columns of Graciano, Jäschke, Le Roux and Biegler: section 5."""
+
+import dataclasses
+
+import numpy as np
+
+import hierarchy_core as hc
+from hierarchy_core.toolkit import SteadyProblem, check_count, check_positive
+from hierarchy_soc import SOC, LocalProblem, Problem
+
+PURITIES = ("Xb", "Xt", "Xx")
+CLASSIC = (*PURITIES, "T1_10")
+# Equal errors of 1 K leave the temperatures unscaled.
+TEMPERATURES = {f"T{column}_{stage}": 1.0 for column in (1, 2) for stage in (5, 10, 15, 25, 30, 35)}
+FEED = {"d1": 0.03, "d2": 0.03}
+
+NOTES = [
+    "Correction: the limit of VB1 is 4.008 kmol/min, and not the printed 4.080.",
+    "Correction: case A needs the purity limits too, though the paper gives them to C alone.",
+    "Assumed: temperatures are measured on stages 5, 10, 15, 25, 30 and 35 of each column.",
+    "The paper does not say which rows of the null space it uses, and the loss depends on them. "
+    "C uses the two that the inputs move most while the active constraints are held.",
+]
+
+
+def steady_loss(*, points: int = 9) -> hc.Findings:
+    """Compare four ways to hold the columns between RTO runs (Figures 10 and 11).
+
+    A holds the purities and one temperature. B holds four combinations of temperatures and
+    ignores the purity limits. C holds two combinations and the active constraints, within all
+    limits. ``release`` is C, and frees a constraint that the temperatures show to be slack.
+
+    Args:
+        points: The values of each disturbance.
+    """
+    values = np.linspace(-0.045, 0.015, check_count(points, "points", minimum=2))
+    plant = hc.plant("btx", steady=True)
+    problem = Problem(plant, measurements=TEMPERATURES, disturbances=FEED)
+    optimum = problem.solve()
+    # B has a row for each input, as if no constraint were active. The null space needs no Juu.
+    gains = [optimum.gains[name][:4] for name in TEMPERATURES]
+    square = LocalProblem(gy=gains, f=optimum.local.f, juu=np.eye(4), measurements=[*TEMPERATURES])
+    found = problem.loss_map(
+        {
+            "A": hc.Plan({name: optimum.values[name] for name in CLASSIC}, zones=optimum.zones),
+            "B": dataclasses.replace(optimum.plan(square.null_space()), active={}, zones={}),
+            "C": SOC(method="null-space"),
+            "release": SOC(method="null-space", release=True),
+        },
+        {"d1": values, "d2": values},
+    )
+    rows = found.summary()
+    rows["min_toluene"] = [settled["Xt"].min() for settled in found.values.values()]
+    rows["regions"] = found.regions.nunique()
+    return hc.Findings(
+        rows,
+        published={
+            "A": {"max_loss": 0.01173, "regions": 4},
+            "C": {"max_loss": 0.00076, "regions": 4},
+        },
+        plots={"Active constraints": found.plot_regions, "Loss, $/min": found.plot},
+        notes=[
+            f"The regions of active constraints are: {'; '.join(sorted(set(found.regions)))}.",
+            "Correction: the printed range of the disturbances has its signs reversed. Only "
+            "-0.045 to 0.015 gives the paper's four regions, and holds its step of -0.04.",
+            *NOTES,
+            "B earns more than the optimum where it makes toluene below its limit.",
+            "The paper leaves the release of a constraint open, so it gives no figure for that.",
+        ],
+    )
+
+
+class Classic(hc.Optimizer):
+    """Sends down the optimal values of case A's four signals, at the estimated feed."""
+
+    name = "classic"
+
+    def __init__(self, *, every: int) -> None:
+        self.every = every
+
+    def start(self, context: hc.Context) -> None:
+        """Build the economic problem."""
+        self.problem = SteadyProblem(context.model, context.economics)
+
+    def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Plan:
+        """Return new set-points."""
+        best = self.problem.solve({name: estimate.values[name] for name in FEED})
+        return hc.Plan({name: best.values[name] for name in CLASSIC}, status=best.status)
+
+
+def dynamic(*, minutes: float = 150, zone_weight: float = 1e5) -> hc.Findings:
+    """Run all 246 equations through a feed change at 8 min and an RTO run at 50 (Figures 12-14).
+
+    Every row has the same Kalman filter, MPC horizons and move weights. A and C are the cases of
+    ``btx-loss``. ``A-weighted`` counts 1 % of purity as much as 1 K, and ``A-no-zones`` also
+    drops the purity limits.
+
+    Args:
+        minutes: The length of the run. The RTO runs every 50 minutes.
+        zone_weight: The MPC's penalty on a purity below its limit.
+    """
+    plant = hc.plant("btx")
+    assert isinstance(plant, hc.SimulatedPlant)
+    plant = plant.replace(disturbances={"d1": hc.Schedule({0: 0, 8: -0.04})})
+
+    def stack(optimizer: hc.Optimizer, **tuning: object) -> hc.Stack:
+        controller = hc.controller(
+            "zone-mpc",
+            horizon=50,
+            moves=3,
+            move_weights=dict.fromkeys(plant.model.inputs, 100),
+            move_limits=dict.fromkeys(plant.model.inputs, 0.05),
+            zone_weights=dict.fromkeys(PURITIES, zone_weight),
+            **tuning,
+        )
+        estimator = hc.estimator("kalman", estimate=[*FEED], drift=dict.fromkeys(FEED, 0.003))
+        return hc.Stack(
+            plant, dt=2, estimator=estimator, controller=controller, optimizer=optimizer
+        )
+
+    classic = Classic(every=25)
+    weighted = dict.fromkeys(PURITIES, 1e4) | {"T1_10": 1}
+    no_zones = dict.fromkeys(PURITIES, (None, None))
+    stacks = {
+        "A": stack(classic, output_weights=dict.fromkeys(CLASSIC, 1)),
+        "C": stack(
+            SOC(every=25, measurements=TEMPERATURES, disturbances=FEED, method="null-space")
+        ),
+        "A-weighted": stack(classic, output_weights=weighted),
+        "A-no-zones": stack(classic, output_weights=weighted, zones=no_zones),
+    }
+    table = hc.compare(stacks, steps=max(1, round(check_positive(minutes, "minutes") / 2)))
+    table["min_toluene"] = [result.frame["Xt"].min() for result in table.results.values()]
+    table["last_profit_rate"] = [result.earnings.iloc[-1] / 2 for result in table.results.values()]
+    return hc.Findings(
+        table[["profit", "min_toluene", "last_profit_rate", "violation", "failures"]],
+        results=table.results,
+        published={"A": {"min_toluene": 0.866}, "C": {"min_toluene": 0.922}},
+        notes=[
+            "The ranking of A and C reproduces. The published purities do not: here both stay "
+            "close to the limit. The paper gives no sample time, horizons, weights or estimator.",
+            "Assumed: all of that tuning. It was chosen by trial, for a calm response of C.",
+            "C needs the filter and a moderate zone weight. Its combinations respond inversely, "
+            "and holding them tightly on a plain output bias is unstable.",
+            "The margin depends on the tuning. A weighs kelvin and mole fractions alike, as eq. 26 "
+            "does, so it settles slowly. With its purities weighted it does about as well as C.",
+            "The profit is eq. 24, which pays in full for product below its limit. So A-no-zones, "
+            "the nearest to the paper's classical MPC, earns more than C by selling such toluene.",
+            *NOTES,
+        ],
+    )

@@ -1,0 +1,167 @@
+"""The optimizer in a stack, above a plain integral controller."""
+
+import numpy as np
+import pytest
+
+import hierarchy_core as hc
+from hierarchy_core import testing
+from hierarchy_soc import SOC
+
+PRECISE = dict.fromkeys("abc", 1e-4)
+
+
+class Integral(hc.Controller):
+    """Drives a plan's combinations and active constraints through the inverse steady gain."""
+
+    accepts = frozenset({"combinations", "active"})
+
+    def start(self, context):
+        model, linear = context.model, context.model.linearize()
+        self.inputs, self.signals = self.inputs or tuple(model.inputs), model.inputs
+        columns = [list(model.inputs).index(name) for name in self.inputs]
+        gains = -linear.c @ np.linalg.solve(linear.a, linear.b[:, columns])
+        self.gains = dict(zip(linear.outputs, gains, strict=True))
+        self.gains |= zip(model.inputs, np.eye(len(model.inputs))[:, columns], strict=True)
+
+    def step(self, estimate, plan):
+        now = estimate.values
+        aims = [(terms, plan.references[name]) for name, terms in plan.combinations.items()]
+        aims += [({name: 1}, value) for name, value in plan.active.items()]
+        rows = [sum(h * self.gains.get(y, 0) for y, h in terms.items()) for terms, _ in aims]
+        misses = [aim - sum(h * now[y] for y, h in terms.items()) for terms, aim in aims]
+        changes = 0.3 * np.linalg.solve(rows, misses) if aims else np.zeros(len(self.inputs))
+        moved = zip(self.inputs, changes, strict=True)
+        return hc.Move({u: np.clip(now[u] + step, *self.signals[u].bounds) for u, step in moved})
+
+
+def stack(plant, d=None, economics=None, controller=None, estimator=None, **options):
+    return hc.Stack(
+        plant.replace(disturbances={"d": hc.Schedule(d or {0: 1.5})}),
+        economics,
+        dt=3,
+        controller=controller or Integral(),
+        estimator=estimator,
+        optimizer=SOC(**{"every": 1000, "measurements": PRECISE} | options),
+    )
+
+
+def settled(result, time=None):
+    return result.frame.loc[time or result.frame.index[-2], ["u", "w"]].tolist()
+
+
+@pytest.mark.parametrize("check", testing.CHECKS["optimizer"])
+def test_conforms(plant, check):
+    testing.check_optimizer(
+        SOC(every=8, release=True, patience=2),
+        only=check,
+        model=plant.replace(disturbances={"d": hc.Schedule({0: 1.5, 3: 0.5})}),
+        economics=plant.economics,
+        dt=3,
+        controller=Integral(),
+    )
+
+
+@pytest.mark.parametrize("method", ["exact-local", "null-space", lambda p: p.best_subsets(2)[0]])
+def test_it_follows_the_optimum_between_runs(plant, method):
+    result = stack(plant, {0: 1.5, 6: 2}, method=method).run(50)
+    assert len(result.plans) == 1
+    assert settled(result) == pytest.approx([1, 4], abs=1e-4)
+
+
+def test_a_run_fits_the_unmeasured_disturbance_and_changes_the_active_set(plant):
+    result = stack(plant, {0: 1.5, 6: 0.5}, every=40).run(79)
+    assert [plan.active for plan in result.plans] == [{"u": 1}, {}]
+    assert result.plans[1].details["d"] == pytest.approx(0.5, abs=1e-4)
+    assert settled(result, 117) == pytest.approx([1, 2.5], abs=1e-4)
+    assert settled(result) == pytest.approx([0.5, 1.5], abs=1e-4)
+
+
+def test_an_estimators_disturbance_is_preferred_to_the_fit(plant):
+    class Insistent(hc.Estimator):
+        def start(self, context):
+            pass
+
+        def step(self, measurement):
+            return hc.Estimate({"d": 1.5 + measurement.time / 100})
+
+    result = stack(plant, estimator=Insistent(), every=5).run(6)
+    assert result.plans[1].details["d"] == pytest.approx(1.65)
+
+
+def test_a_constraint_is_released_and_held_again(plant):
+    result = stack(plant, {0: 1.5, 6: 0.5, 180: 2}, release=True).run(120)
+    assert settled(result, 177) == pytest.approx([0.5, 1.5], abs=1e-4)
+    assert settled(result) == pytest.approx([1, 4], abs=1e-4)
+    assert result.events["message"].tolist() == [
+        "soc: u is released: its shadow price changed sign",
+        "soc: u is held at its limit again",
+    ]
+
+
+def test_a_brief_upset_releases_nothing(plant):
+    assert len(stack(plant, {0: 1.5, 6: 0.5, 12: 1.5}, release=True).run(20).plans) == 1
+
+
+def test_a_vertex_has_no_combinations_and_its_release_is_a_new_run(plant):
+    profit = lambda v: (v.d - 1) * v.a + v.b  # noqa: E731
+    economics = hc.Economics(profit, limits={"w": (None, 4)})
+    result = stack(plant, {0: 1.5, 6: 0.5}, economics, release=True).run(20)
+    assert [plan.active for plan in result.plans] == [{"u": 1, "w": 4}, {"u": -5, "w": 4}]
+    assert not result.plans[0].combinations
+
+
+def test_a_failed_run_leaves_the_plan_in_force(plant):
+    economics = plant.economics.replace(limits={"a": (hc.Schedule({0: 0, 9: 2}), None)})
+    result = stack(plant, economics=economics).run(10)
+    assert result.solves.query("layer == 'optimizer'")["status"].tolist() == [
+        "solved",
+        "infeasible",
+    ]
+    assert result.events["message"].str.contains("a >= 2.*the last plan stays in force").any()
+    assert settled(result) == pytest.approx([1, 3.5])
+
+
+def test_a_new_limit_brings_a_run_forward(plant):
+    running = stack(plant, economics=plant.economics.replace(limits={"a": (None, None)}))
+    readings = {"a": 1, "b": 3.5, "c": 2.5}
+    running.step(readings)
+    running.update(limits={"a": (None, 0.8)})
+    running.step(readings)
+    assert running.plan.active == {"a": 0.8}
+
+
+def test_an_active_derived_limit_becomes_a_combination(plant):
+    economics = hc.Economics(
+        plant.economics.profit, derived={"total": lambda v: v.a + v.w}, limits={"total": (None, 3)}
+    )
+    result = stack(plant, {0: 1.5, 6: 1.8}, economics).run(50)
+    # On u + w = 3 the optimum is u = (9 - 2 d) / 10.
+    assert settled(result) == pytest.approx([0.54, 2.46], abs=1e-4)
+
+
+def test_an_input_that_no_controller_moves_stays_put(plant):
+    controller = Integral()
+    controller.inputs = ("u",)
+    result = stack(plant, {0: 1.5, 6: 2}, controller=controller).run(50)
+    # With w = 3.5 the optimum is u = (7 - d) / 5, until it meets its bound.
+    assert result.plans[0].active == {"u": 1}
+    assert settled(result) == pytest.approx([1, 3.5])
+
+
+def test_too_few_measurements_are_named(plant):
+    result = stack(plant, measurements=["b"], method="null-space").run(2)
+    assert "Too few independent measurements" in result.events["message"].iloc[0]
+
+
+def test_set_up_mistakes_are_refused(plant):
+    plain = Integral()
+    plain.accepts = frozenset()
+    with pytest.raises(hc.SetupError, match="accepts combinations"):
+        stack(plant, controller=plain)
+    with pytest.raises(hc.SetupError, match="What is measured: unknown name 'd'"):
+        stack(plant, measurements=["a", "d"])
+    with pytest.raises(hc.SetupError, match="Did you mean 'null-space'"):
+        SOC(method="nullspace")
+    level = hc.Model(lambda v: {"a": v.u - v.d}, states=["a"], inputs=["u"], disturbances=["d"])
+    with pytest.raises(hc.SetupError, match="a level integrates"):
+        stack(plant, economics=hc.Economics(lambda v: v.a), model=level, measurements=["a"])
