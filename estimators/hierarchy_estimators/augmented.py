@@ -150,10 +150,12 @@ class Augmented:
     def _add_unknowns(self, shocks: Array, wander: Array) -> None:
         """Append the named unknowns and the biases to e. A bias is counted in its own drifts."""
         model, tuning, count = self.model, self._tuning, len(self.state_sizes)
-        # An output's bias must outpace the process noise, or the offset would fade only slowly.
+        # A bias must outpace the noise, or the offset would fade only slowly.
         pace = np.sqrt(np.diag(self.reading_noise / 4 + self._c @ wander @ self._c.T))
         output_drifts = chosen(tuning.drift, self.measured, pace * self.reading_sizes)
-        input_drifts = chosen(tuning.drift, model.inputs, _NOISE * scales(model.inputs))
+        input_drifts = chosen(
+            tuning.drift, model.inputs, self._input_pace(pace) * scales(model.inputs)
+        )
         inputs, outputs = self._admit(input_drifts, output_drifts / self.reading_sizes)
         biases = block_diag(input_drifts[:, None] * inputs, output_drifts[:, None] * outputs)
         named, size = len(self.names), len(self.names) + biases.shape[1]
@@ -181,13 +183,24 @@ class Augmented:
         doubt = np.repeat([3, 3 if self._named.any() else 100], [inputs.shape[1], outputs.shape[1]])
         self.first_covariance = block_diag(first, np.diag(doubt**2))
 
+    def _input_pace(self, pace: Array) -> float:
+        """Return the drift, as a share of each input, that moves lasting outputs at their pace."""
+        inputs = self.model.inputs
+        b = self._effects[: len(self._a), self._places(inputs)] * scales(inputs)
+        moved = np.sqrt(np.abs(np.diag(self._c @ _accumulated(self._a, b @ b.T) @ self._c.T)))
+        lasting = np.abs(self._c @ invariant(self._a, LASTING)).max(axis=1, initial=0) > 1e-8
+        lasting &= moved > 0
+        return min((pace[lasting] / moved[lasting]).max(initial=_NOISE), _UNKNOWN_ERROR)
+
     def _admit(self, input_drifts: Array, output_drifts: Array) -> tuple[Array, Array]:
         """Check the named unknowns, and return the combinations that get a bias."""
         model, bias, count = self.model, self._tuning.bias, len(self.state_sizes)
         test = Detectability(self._a, self._c)
         on_inputs = self._effects[:, self._places(model.inputs)] * input_drifts
         on_outputs = np.eye(len(self._effects))[:, count:] * output_drifts
-        columns = {name: self._effects[:, self.sampled.position[name]] for name in self._unknowns}
+        effects = self._effects[:, self._places(self._unknowns)] * scales(self._unknowns)
+        # At rest a time constant has no effect, but for rounding errors.
+        columns = dict(zip(self._unknowns, effects.T * (np.abs(effects.T) > 1e-9), strict=True))
         possible = dict(
             zip([*model.inputs, *self.measured], [*on_inputs.T, *on_outputs.T], strict=True)
         )

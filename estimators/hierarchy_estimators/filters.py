@@ -48,7 +48,7 @@ class Filter(Tuning, hc.Estimator):
         """Advance the filter by one sample, and update the algebraics in ``held``."""
 
     @abstractmethod
-    def correct(self, held: Array, readings: Array, seen: Array, noise: Array) -> None:
+    def correct(self, held: Array, readings: Array, seen: np.ndarray, noise: Array) -> None:
         """Correct the filter by the readings that ``seen`` picks from the measured outputs."""
 
     def refine(self, held: Array, readings: Array) -> dict[str, Any]:
@@ -147,7 +147,7 @@ class Kalman(Filter):
         """Apply eq. 2 and 3."""
         self._filter.predict(u=self.system.advance(self._origin, held)[0])
 
-    def correct(self, held: Array, readings: Array, seen: Array, noise: Array) -> None:
+    def correct(self, held: Array, readings: Array, seen: np.ndarray, noise: Array) -> None:
         """Apply eq. 4 to 6."""
         system = self.system
         assert isinstance(system.model, hc.LinearModel)
@@ -176,7 +176,7 @@ class ExtendedKalman(Filter):
         core.predict()
         core.x = mean
 
-    def correct(self, held: Array, readings: Array, seen: Array, noise: Array) -> None:
+    def correct(self, held: Array, readings: Array, seen: np.ndarray, noise: Array) -> None:
         """Correct by the slopes at the predicted mean."""
         expected, slopes = self.system.show(self._filter.x, held)
         if not math.isfinite(slopes.sum()):
@@ -216,7 +216,7 @@ class UnscentedKalman(Filter):
         variables = system.sampled.show(held + system.spread @ core.x)[0]
         held[self._algebraics] = variables[self._algebraics]
 
-    def correct(self, held: Array, readings: Array, seen: Array, noise: Array) -> None:
+    def correct(self, held: Array, readings: Array, seen: np.ndarray, noise: Array) -> None:
         """Correct by the readings that the sigma points would give."""
         core = self._filter
         core.sigmas_f = core.points_fn.sigma_points(core.x, core.P)

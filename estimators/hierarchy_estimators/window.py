@@ -11,6 +11,7 @@ from hierarchy_core.toolkit import (
     NLP,
     Array,
     NLPSolution,
+    check_size,
     collocate,
     equation_sizes,
     quiet_numpy,
@@ -33,6 +34,12 @@ class Window:
     def __init__(self, system: Augmented, horizon: int, degree: int) -> None:
         self._system, self._horizon = system, horizon
         size = len(system.shocks)
+        # Most of it goes to the dense coupling of the states by their shocks and their arrival.
+        check_size(
+            horizon * size * (5000 + 100 * size),
+            f"A window of {horizon:,} samples of {size:,} states",
+            "Shorten the horizon or use ekf",
+        )
         with quiet_numpy():
             model = self._stage(degree)
             estimator = do_mpc.estimator.MHE(model, ["arrival"])
@@ -76,7 +83,7 @@ class Window:
             variables = sample["held"] + system.spread @ path[index + 1]
             guess[self._points[index]] = variables[self._copied] / self._point_sizes
         parameters = np.concatenate([given, oldest["mean"], root(oldest["covariance"]).ravel("F")])
-        solution = self._problem.solve(guess, parameters, bounds=tuple(self._bounds))
+        solution = self._problem.solve(guess, parameters, bounds=(self._bounds[0], self._bounds[1]))
         return solution.variables[self._path[-1]], solution
 
     def _stage(self, degree: int) -> Any:

@@ -270,3 +270,16 @@ def test_conforms(name):
 
 def test_conforms_on_a_dae():
     testing.check_estimator(hc.estimator("ekf", estimate=["k"]), model=reactor())
+
+
+def test_a_time_constant_is_learnt_while_the_plant_moves():
+    model = hc.Model(
+        lambda v: {"y": (v.u / 3 - v.y) / v.tau},
+        states={"y": 0.1},
+        inputs={"u": 0.3},
+        parameters={"tau": 4.0},
+    )
+    plant = hc.SimulatedPlant(model, disturbances={"tau": 5})
+    with pytest.warns(hc.HierarchyWarning, match="only while the plant moves"):
+        estimates, _, _ = watch(hc.estimator("ekf", estimate="tau"), plant, wiggle(40, 0.3, 0.2))
+    assert estimates["tau"].iloc[-1] == pytest.approx(5, rel=0.01)

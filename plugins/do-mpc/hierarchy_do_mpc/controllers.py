@@ -126,33 +126,6 @@ class EconomicNMPC(NonlinearController):
 
     name = "economic-nmpc"
 
-    def __init__(
-        self,
-        *,
-        horizon: int,
-        moves: int | None = None,
-        move_weights: Mapping[str, float] | None = None,
-        move_limits: Mapping[str, float] | None = None,
-        scale: bool | Mapping[str, float] = False,
-        degree: int = 3,
-        elements: int = 1,
-        inputs: Iterable[str] | None = None,
-        every: int = 1,
-        model: hc.Model | None = None,
-    ) -> None:
-        super().__init__(
-            horizon=horizon,
-            moves=moves,
-            move_weights=move_weights,
-            move_limits=move_limits,
-            scale=scale,
-            degree=degree,
-            elements=elements,
-            inputs=inputs,
-            every=every,
-            model=model,
-        )
-
     def economics_of(self, context: hc.Context) -> hc.Economics:
         """Return the stack's economics."""
         if context.economics.profit is None:

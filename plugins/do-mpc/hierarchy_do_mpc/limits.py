@@ -42,7 +42,7 @@ class SoftLimits:
         self._inner = {
             name: signal.bounds
             for name, signal in (model.states | model.algebraics).items()
-            if name not in model.outputs and np.isfinite(signal.bounds).any()
+            if name not in model.outputs and np.isfinite([signal.low, signal.high]).any()
         }
         self._sizes = np.concatenate([self.economics.scales, gather(sizes, self._inner)])[:, None]
         limited = ca.vertcat(limited, *(signals[name] for name in self._inner))

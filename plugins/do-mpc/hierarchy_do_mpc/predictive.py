@@ -51,15 +51,15 @@ class NonlinearController(hc.Controller):
         self,
         *,
         horizon: int,
-        moves: int | None,
-        move_weights: Mapping[str, float] | None,
-        move_limits: Mapping[str, float] | None,
-        scale: bool | Mapping[str, float],
-        degree: int,
-        elements: int,
-        inputs: Iterable[str] | None,
-        every: int,
-        model: hc.Model | None,
+        moves: int | None = None,
+        move_weights: Mapping[str, float] | None = None,
+        move_limits: Mapping[str, float] | None = None,
+        scale: bool | Mapping[str, float] = False,
+        degree: int = 3,
+        elements: int = 1,
+        inputs: Iterable[str] | None = None,
+        every: int = 1,
+        model: hc.Model | None = None,
     ) -> None:
         self.horizon, self.every = check_count(horizon, "horizon"), check_count(every, "every")
         self.moves = check_count(horizon if moves is None else moves, "moves")
@@ -67,16 +67,15 @@ class NonlinearController(hc.Controller):
             check_count(degree, "degree"),
             check_count(elements, "elements"),
         )
-        for name, value, most in (("moves", self.moves, self.horizon), ("degree", self.degree, 9)):
-            if value > most:
-                raise hc.SetupError(f"{name} is {value}; with this horizon it can be up to {most}.")
+        if self.moves > self.horizon:
+            raise hc.SetupError(f"moves is {moves}; it can be at most the horizon, {horizon}.")
+        if self.degree > 9:
+            raise hc.SetupError(f"degree is {degree}; it can be at most 9. Use more elements.")
         self.move_limits = check_weights(move_limits, "move_limits")
         self.move_weights = check_weights(move_weights, "move_weights")
         self.inputs = tuple(dict.fromkeys([inputs] if isinstance(inputs, str) else inputs or ()))
-        self.scale, self.model = (
-            scale if isinstance(scale, bool) else check_mapping(scale, "scale"),
-            model,
-        )
+        self.scale = scale if isinstance(scale, bool) else check_mapping(scale, "scale")
+        self.model = model
 
     @abstractmethod
     def economics_of(self, context: hc.Context) -> hc.Economics | None:
@@ -108,8 +107,8 @@ class NonlinearController(hc.Controller):
             check_names(self.scale, model.inputs | model.outputs, "scale")
         points = 1 if model.dt else 1 + (self.degree + 1) * self.elements
         count = self.horizon * points * len(model.variables)
-        # Measured: symbols, derivatives and factors take some 20 kB for each variable.
-        check_size(2500 * count, f"A problem of {count:,} variables", "Shorten the horizon")
+        # Measured: symbols, derivatives and factors take some 10 kB for each variable.
+        check_size(1250 * count, f"A problem of {count:,} variables", "Shorten the horizon")
 
         linear = context.model.linearize().discretize(self.interval)
         self.reach = dict.fromkeys(model.signals, 0.0) | reach(linear, self.inputs, self.horizon)
@@ -211,7 +210,7 @@ class NonlinearController(hc.Controller):
             return self._problem.solve(
                 np.pad(guess, (0, self._problem.size - len(guess))),
                 np.concatenate([numbers, own]),
-                bounds=tuple(bounds),
+                bounds=(bounds[0], bounds[1]),
                 constraint_bounds=sides,
             )
 

@@ -85,8 +85,8 @@ class KalmanEMPC(hc.Optimizer):
         self._causes = [*model.inputs, *model.disturbances, *model.parameters]
         self._names = [*self._responses.names, *self._causes]
         count = self.horizon * len(moved)
-        # The symbolic Hessian is dense, and each of its entries sums over the samples.
-        check_size(4 * self.horizon * count**2, f"A plan of {count:,} moves", "Shorten the horizon")
+        floats = 20 * count * (count + self.horizon * len(self._names))
+        check_size(floats, f"A plan of {count:,} moves", "Shorten the horizon")
         self._check_responses()
 
         self._sizes = np.array([model.inputs[name].scale for name in moved])
@@ -159,6 +159,8 @@ class KalmanEMPC(hc.Optimizer):
     def _check_responses(self) -> None:
         """Refuse references that could lead no controller, and warn of a short horizon."""
         names, tracked = self._responses.names, self._context.tracked
+        if not tracked:
+            raise hc.SetupError("No controller follows references. Use one that does, such as mpc.")
         steps = self._responses.steps(50 * self.horizon + len(self._model.states))
         led = steps[[name in tracked for name in names], : self.send].any()
         if not led and not set(tracked) & set(self._moved):

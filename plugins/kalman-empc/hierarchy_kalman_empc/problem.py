@@ -35,9 +35,11 @@ class Problem:
     ) -> None:
         horizon, self.size = next(iter(effects.values())).shape
         self._names, self._improves = list(effects), steepness is not None
-        departures = ca.SX.sym("departures", self.size)
-        free, still = (ca.SX.sym(name, len(effects), horizon) for name in ("free", "still"))
-        prices = ca.SX.sym("prices", len(economics.economics.prices), horizon)
+        # Scalar symbols evaluate faster, but their graph grows with the cube of the horizon.
+        kind = ca.SX if self.size <= 40 else ca.MX
+        departures = kind.sym("departures", self.size)
+        free, still = (kind.sym(name, len(effects), horizon) for name in ("free", "still"))
+        prices = kind.sym("prices", len(economics.economics.prices), horizon)
         moved = ca.horzcat(*(ca.sparsify(ca.DM(each)) @ departures for each in effects.values()))
         path, rates = free + moved.T, economics.function.map(horizon)
         paid = [self._names.index(name) for name in economics.signals]
@@ -51,7 +53,7 @@ class Problem:
 
         self._scales = economics.scales[:, None]
         limited = ca.vec(limited / np.tile(self._scales, horizon))
-        slacks, size = ca.SX.sym("slacks", limited.shape[0]), ca.SX.sym("size")
+        slacks, size = kind.sym("slacks", limited.shape[0]), kind.sym("size")
         steps = departures.reshape((-1, horizon))
         known = ca.vertcat(ca.vec(free), ca.vec(still), ca.vec(prices))
         self._slopes = ca.Function("slopes", [departures, known], [ca.gradient(cost, departures)])
@@ -59,7 +61,7 @@ class Problem:
             ca.vertcat(departures, slacks),
             cost / size + ca.sum1(slacks),
             ca.vertcat(
-                ca.vec(steps[:, 1:] - steps[:, :-1]) if horizon > 1 else ca.SX(0, 1),
+                ca.vec(steps[:, 1:] - steps[:, :-1]) if horizon > 1 else kind(0, 1),
                 limited + slacks / _PENALTY,
                 limited - slacks / _PENALTY,
                 improvement / size,

@@ -25,6 +25,7 @@ def depropanizer(
         seed: Chooses the test signal and its sensor noise.
     """
     plant = hc.plant("depropanizer")
+    assert isinstance(plant, hc.SimulatedPlant)
     inputs, outputs = plant.model.inputs, plant.model.outputs
     found = plant_test(plant, test_steps, seed)
     rto = hc.Stack(

@@ -54,6 +54,12 @@ def test_the_plan_solves_eq_11_in_any_currency(money):
     assert loop.plan.reference("y", 0, range(3)) == pytest.approx(PULSES[0] @ best, abs=1e-6)
 
 
+def test_a_long_plan_passes_through_the_steady_optimum():
+    loop = stack(lag(), hc.Economics(lambda v: 2 * v.y - v.u**2), horizon=100)
+    loop.step({"y": 0})
+    assert loop.plan.prediction["y"][60] == pytest.approx(1, abs=1e-5)
+
+
 def test_the_improvement_constraint_binds_when_it_is_steep():
     def surplus(improvement):
         loop = stack(lag(), hc.Economics(lambda v: 2 * v.y - v.u**2), improvement=improvement)
