@@ -38,7 +38,7 @@ class Prober:
         self, memory: Mapping[str, Any], point: Mapping[str, float], bias: Mapping[str, float]
     ) -> dict[str, Any]:
         """Return the memory after a steady state. While it has visits, a probe is due."""
-        visit = [gather(point, self.inputs), gather(bias, self.outputs)]
+        visit = [gather(point, self.inputs), np.array([bias.get(y, 0.0) for y in self.outputs])]
         if not memory["visits"] and memory["centre"] is not None:
             moved, changed = (now - then for now, then in zip(visit, memory["centre"], strict=True))
             near = np.all(np.abs(moved) <= _TRUSTED * self._sizes)
@@ -56,8 +56,8 @@ class Prober:
         return by_pair(memory["slopes"], self.outputs, self.inputs)
 
     def probe(
-        self, memory: Mapping[str, Any], nearest: Callable[[dict[str, float]], Mapping[str, float]]
-    ) -> Mapping[str, float]:
+        self, memory: Mapping[str, Any], nearest: Callable[[dict[str, float]], dict[str, float]]
+    ) -> dict[str, float]:
         """Return the steady state to visit next. ``nearest`` brings inputs within the limits.
 
         Of the steps in each input, it takes the one that goes furthest in a new direction.

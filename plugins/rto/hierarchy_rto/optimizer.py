@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import hierarchy_core as hc
 from hierarchy_core.toolkit import (
-    SteadyOptimum,
     SteadyProblem,
     check_count,
     check_names,
@@ -15,13 +14,11 @@ from hierarchy_core.toolkit import (
     check_weights,
 )
 from hierarchy_rto.adaptation import Prober
-from hierarchy_rto.balances import Balances, Equations
-from hierarchy_rto.detection import LEAST_READINGS
-from hierarchy_rto.estimation import fit_parameters
-from hierarchy_rto.modifiers import as_offsets, mismatch
-from hierarchy_rto.reconciliation import screen
+from hierarchy_rto.balances import Equations
+from hierarchy_rto.modifiers import as_offsets
 from hierarchy_rto.tables import check_probability, check_sizes
 from hierarchy_rto.targets import Nearest, TargetLayer
+from hierarchy_rto.updating import Updater
 from hierarchy_rto.window import Window
 
 _METHODS = ("two-step", "modifier-adaptation")
@@ -40,8 +37,8 @@ class RTO(hc.Optimizer):
 
     Args:
         every: The least number of samples between runs.
-        window: The number of samples that must be steady, and that are averaged. With 1, it
-            takes the plant to be steady at every run.
+        window: The number of samples that must be steady, and that are averaged. Noisy readings
+            need at least 8. With 1, it takes the plant to be steady at every run.
         tolerances: For each signal, a range over the window that is too small to matter.
         significance: The chance of a false alarm in each statistical test.
         noise: The standard deviations of the readings, for reconciliation and estimation.
@@ -84,8 +81,6 @@ class RTO(hc.Optimizer):
         model: hc.Model | None = None,
     ) -> None:
         self.every, self.window = check_count(every, "every"), check_count(window, "window")
-        if 1 < self.window < LEAST_READINGS:
-            raise hc.SetupError(f"window is {window}; it must be 1, or {LEAST_READINGS} or more.")
         self.tolerances = check_weights(tolerances, "tolerances")
         self.significance = check_probability(significance, "significance")
         self.noise, self.balances = check_sizes(noise, "noise"), balances
@@ -124,9 +119,6 @@ class RTO(hc.Optimizer):
                 "No controller moves an input of its model toward a set-point. Give one "
                 "output_weights or input_weights."
             )
-        unmeasured = [name for name in model.disturbances if name not in model.measured]
-        check_names(self.parameters, [*model.parameters, *unmeasured], "parameters")
-        check_names(self.noise, [*model.inputs, *model.measured], "noise")
         check_names(self.probes, self._moved, "probes")
         check_names(self.step_limits, self._moved, "step_limits")
         check_names(self.target_weights, model.inputs | model.outputs, "target_weights")
@@ -135,9 +127,9 @@ class RTO(hc.Optimizer):
         delay = max((delay for _, delay in getattr(model, "channels", ())), default=0)
         self._wait = max(self.every, self.window + math.ceil(delay / context.dt))
         self._problem = SteadyProblem(model, economics)
-        self._model_balances = self._balances = Balances.of_model(model)
-        if callable(self.balances):
-            self._balances = Balances.of_function(self.balances, model.signals)
+        self._updater = Updater(
+            model, self.balances, self.parameters, self.noise, self.significance
+        )
         sizes = {name: _span(model.inputs[name]) for name in self._moved}
         sizes = {name: self.probes.get(name, _USUAL_PROBE * x) for name, x in sizes.items()}
         self._prober = None
@@ -156,40 +148,38 @@ class RTO(hc.Optimizer):
 
     def initialize(self, estimate: hc.Estimate) -> None:
         """Start with no readings and no plan."""
-        variables = self._context.model.variables
         self.memory = {
             "readings": self._window.empty(),
+            "analyses": {},
             "waited": self._wait - self.window,
             "ready": False,
-            "parameters": {name: variables[name].nominal for name in self.parameters},
-            "bias": {},
-            "gross_errors": {},
+            "update": self._updater.initial(),
             "probing": self._prober.initial() if self._prober else None,
             "wanted": {},
             "prices": {},
-            "observer": None,
+            "observed": None,
             "said": [],
         }
 
     def observe(self, estimate: hc.Estimate) -> bool:
         """Keep the readings. Ask to step at a steady state, or if the targets need it."""
-        memory = dict(self.memory)
-        memory["readings"] = readings = self._window.add(memory["readings"], estimate)
-        memory["waited"] += 1
-        memory["ready"] = memory["waited"] >= self._wait and not self._window.unsteady(readings)
+        window, memory = self._window, self.memory
+        readings, waited = window.add(memory["readings"], estimate), memory["waited"] + 1
+        ready = waited >= self._wait and not window.unsteady(readings)
+        self._remember(readings=readings, waited=waited, ready=ready)
+        # A laboratory value may come long before the next run. It counts if the plant was steady.
+        analyses = window.analyses(estimate)
+        if analyses and waited >= self.window and not window.unsteady(readings):
+            self._remember(analyses=memory["analyses"] | analyses)
         if self._targets:
-            memory["state"], memory["observer"] = self._targets.observe(
-                memory["observer"], estimate
-            )
-        self.memory = memory
-        overdue = memory["waited"] == _PATIENCE * self._wait
-        return memory["ready"] or overdue or bool(self._targets and memory["wanted"])
+            self._remember(observed=self._targets.observe(memory["observed"], estimate))
+        overdue = waited == _PATIENCE * self._wait
+        return ready or overdue or bool(self._targets and memory["wanted"])
 
     def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Plan:
         """Run the cycle if the plant is steady, and then the target layer if there is one."""
         outcome = hc.Plan(status=hc.Status.SKIPPED)
         if self.memory["ready"]:
-            self._remember(waited=0, ready=False)
             try:
                 outcome = self._cycle(estimate)
             except hc.SolveError as error:
@@ -200,12 +190,11 @@ class RTO(hc.Optimizer):
             moving = ", ".join(self._window.unsteady(self.memory["readings"]))
             note = f"it is still waiting for {moving} to settle; tolerances can allow for more"
             outcome = dataclasses.replace(outcome, notes=(note,))
-        values = self.memory["wanted"]
+        memory, errors = self.memory, self.memory["update"]["gross_errors"]
+        values = memory["wanted"]
         if self._targets and values:
-            # Its readings are raw, so a gross error is among its biases already.
-            wanted = self._as_shown(values)
             found = self._targets.solve(
-                self.memory["state"], estimate, wanted, self.memory["prices"]
+                memory["observed"], estimate, values, memory["prices"], errors
             )
             if not outcome.status.usable:
                 outcome = hc.Plan(details=plan.details, notes=outcome.notes)
@@ -216,110 +205,49 @@ class RTO(hc.Optimizer):
             elif not found.status.usable:
                 return hc.Plan(status=found.status, notes=(*outcome.notes, found.message))
             values = found.values
-        else:
-            values = self._as_shown(values)
-        model = self._context.model
-        references = {name: values[name] for name in (*self._moved, *model.outputs) if values}
+        # A controller steers by its instrument, so its set-point must share a gross error.
+        names = (*self._moved, *self._context.model.outputs) if values else ()
+        references = {name: values[name] + errors.get(name, 0.0) for name in names}
         return dataclasses.replace(outcome, references=references)
 
     def _cycle(self, estimate: hc.Estimate) -> hc.Plan:
         """Update the model, and remember the steady state to go to."""
-        point, notes = self._update(estimate)
-        model, now = self._context.model, estimate.time
-        bias, probing, slopes = self.memory["bias"], self.memory["probing"], {}
+        means = self.memory["analyses"] | self._window.means(self.memory["readings"])
+        self._remember(waited=0, ready=False, analyses={})
+        update, notes = self._updater.update(self.memory["update"], means, estimate)
+        point, probing, slopes = update["point"], self.memory["probing"], {}
         if self._prober:
-            probing = self._prober.learn(probing, point, dict.fromkeys(model.outputs, 0.0) | bias)
+            probing = self._prober.learn(probing, point, update["bias"])
             slopes = self._prober.slopes(probing)
-        options: dict[str, Any] = {
-            "time": now,
-            "now": now,
-            "bias": as_offsets(bias, slopes, point),
-            "slopes": slopes,
-            "hold": {name: point[name] for name in model.inputs if name not in self._moved},
-        }
-
-        def nearest(inputs: Mapping[str, float]) -> dict[str, float]:
-            found = self._nearest.solve(inputs, point, **options)
-            # A probe must go on even if the model sees no way to keep the limits: its slopes
-            # may be what is wrong.
-            if found.status is hc.Status.INFEASIBLE:
-                free = dict.fromkeys(self._problem.quantities, (None, None))
-                limits = {name: ends for name, ends in free.items() if name not in model.inputs}
-                found = self._nearest.solve(inputs, point, limits=limits, **options)
-            if not found.status.usable:
-                raise hc.SolveError(found.message)
-            return found.values | found.derived
-
-        self._remember(probing=probing)
-        details = dict(self.memory["parameters"])
+        self._remember(update=update, probing=probing)
+        held = {u: point[u] for u in self._context.model.inputs if u not in self._moved}
+        bias, now = as_offsets(update["bias"], slopes, point), estimate.time
+        options: dict[str, Any] = {"time": now, "now": now, "hold": held}
+        options |= {"bias": bias, "slopes": slopes}
+        details = dict(update["parameters"])
         if self._prober and probing["visits"]:
-            self._remember(wanted=dict(self._prober.probe(probing, nearest)), prices={})
-            return hc.Plan(notes=self._news(notes), details=details | {"probing": 1.0})
+            probe = self._prober.probe(probing, lambda to: self._nearest.reach(to, point, options))
+            self._remember(wanted=probe, prices={})
+            return hc.Plan(details=details | {"probing": 1.0})
 
         optimum = self._problem.solve(point, starts=self.starts, **options)
         if not optimum.status.usable:
-            return hc.Plan(status=optimum.status, notes=(*notes, optimum.message))
-        share = self._share(point, optimum)
-        prices = {
-            name: each.price for name, each in optimum.active.items() if name not in options["hold"]
-        }
-        if share < 1:
-            inputs = {u: point[u] + share * (optimum.values[u] - point[u]) for u in self._moved}
-            self._remember(wanted=nearest(inputs), prices={})
+            return hc.Plan(status=optimum.status, notes=(*filter(None, notes), optimum.message))
+        active = {name: each for name, each in optimum.active.items() if name not in held}
+        prices = {name: each.price for name, each in active.items()}
+        steps = {name: optimum.values[name] - point[name] for name in self._moved}
+        allowed = [most / abs(steps[u]) for u, most in self.step_limits.items() if steps[u]]
+        if (share := min([self.gain, *allowed])) < 1:
+            inputs = {name: point[name] + share * step for name, step in steps.items()}
+            self._remember(wanted=self._nearest.reach(inputs, point, options), prices={})
         else:
             self._remember(wanted=optimum.values | optimum.derived, prices=prices)
+        listed = ", ".join(each.describe(name) for name, each in active.items())
+        notes += [listed and f"the optimum lies on {listed}", optimum.message]
+        news = tuple(note for note in notes if note and note not in self.memory["said"])
+        self._remember(said=notes)
         details |= {f"{name}.shadow_price": price for name, price in prices.items()}
-        active = ", ".join(each.describe(n) for n, each in optimum.active.items() if n in prices)
-        notes += [active and f"the optimum lies on {active}", optimum.message]
-        return hc.Plan(
-            status=optimum.status,
-            objective=optimum.profit,
-            notes=self._news(notes),
-            details=details,
-        )
-
-    def _update(self, estimate: hc.Estimate) -> tuple[dict[str, float], list[str]]:
-        """Reconcile, estimate and find the bias. Return the model's steady state, and notes."""
-        balances, notes, gross_errors = self._model_balances, [], {}
-        readings = {
-            name: estimate.values[name] for name in balances.given if name in estimate.values
-        }
-        readings |= self._window.means(self.memory["readings"]) | self.memory["parameters"]
-        reconciled = readings
-        if self.balances is not None:
-            screened = screen(
-                self._balances, readings, self.noise, self.parameters, self.significance
-            )
-            gross_errors, notes = screened.gross_errors, [str(screened.tests["message"])]
-            reconciled = readings | {n: x for n, x in screened.values.items() if n in self.noise}
-        parameters = self.memory["parameters"]
-        if parameters:
-            # A reading that was eliminated is still known through the other balances.
-            found = fit_parameters(balances, [reconciled], parameters, self.noise)
-            parameters = found.table["value"].to_dict()
-            notes += found.warnings
-        # The controllers steer by the readings, so only a gross error is taken out of the bias.
-        corrected = {name: x - gross_errors.get(name, 0.0) for name, x in readings.items()}
-        point, bias = mismatch(balances, corrected | parameters)
-        bias = {n: x for n, x in self.memory["bias"].items() if n not in readings} | bias
-        self._remember(parameters=parameters, bias=bias, gross_errors=gross_errors)
-        return point, notes
-
-    def _share(self, point: Mapping[str, float], optimum: SteadyOptimum) -> float:
-        """Return how much of the way to the optimum this run may go."""
-        distances = {name: abs(optimum.values[name] - point[name]) for name in self.step_limits}
-        return min([self.gain, *(self.step_limits[n] / x for n, x in distances.items() if x)])
-
-    def _as_shown(self, values: Mapping[str, float]) -> dict[str, float]:
-        """Return true values as faulty instruments would show them."""
-        errors = self.memory["gross_errors"]
-        return {name: value + errors.get(name, 0.0) for name, value in values.items()}
-
-    def _news(self, notes: Iterable[str]) -> tuple[str, ...]:
-        """Return the notes that the last optimisation did not have."""
-        said = self.memory["said"]
-        self._remember(said=[note for note in notes if note])
-        return tuple(note for note in self.memory["said"] if note not in said)
+        return hc.Plan(status=optimum.status, objective=optimum.profit, notes=news, details=details)
 
     def _remember(self, **changes: Any) -> None:
         self.memory = {**self.memory, **changes}

@@ -4,7 +4,7 @@ import hierarchy_core as hc
 from hierarchy_rto import RTO, optimize
 
 
-def williams_otto(*, steps: int = 900, constrained: bool = False) -> hc.Findings:
+def williams_otto(*, steps: int = 1200, constrained: bool = False) -> hc.Findings:
     """Run the Williams-Otto reactor under a model that lacks one of its three reactions.
 
     Args:
@@ -25,8 +25,8 @@ def williams_otto(*, steps: int = 900, constrained: bool = False) -> hc.Findings
         setpoints=believed,
     )
     optimizers = {
-        "two-step": RTO(window=5, parameters=["k1", "k2"]),
-        "modifier-adaptation": RTO(window=5, method="modifier-adaptation"),
+        "two-step": RTO(parameters=["k1", "k2"]),
+        "modifier-adaptation": RTO(method="modifier-adaptation"),
     }
     results = {
         name: stack.replace(optimizer=optimizer).run(steps=steps)

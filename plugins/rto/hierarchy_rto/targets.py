@@ -1,7 +1,7 @@
 """The nearest steady state within the limits, and the LP/QP target layer that is built on it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,24 @@ class Nearest:
         self._own.prices = self._prices(wanted, pushes)
         return self._problem.solve(values, **options)
 
+    def reach(
+        self, inputs: Mapping[str, float], values: Mapping[str, float], options: Mapping[str, Any]
+    ) -> dict[str, float]:
+        """Return every quantity at the steady state nearest to some inputs.
+
+        If the model sees no way to keep the limits, only those of the inputs count. A probe must
+        go on even then, since the model's slopes may be what is wrong.
+        """
+        found = self.solve(inputs, values, **options)
+        if found.status is hc.Status.INFEASIBLE:
+            others = set(self._problem.quantities).difference(self._problem.model.inputs)
+            found = self.solve(
+                inputs, values, limits=dict.fromkeys(others, (None, None)), **options
+            )
+        if not found.status.usable:
+            raise hc.SolveError(found.message)
+        return found.values | found.derived
+
     def _prices(self, wanted: Mapping[str, float], pushes: Mapping[str, float]) -> dict[str, Any]:
         prices = dict(self._shared.prices)
         prices |= {f"{n} wanted": wanted.get(n, 0.0) for n in (*self._weights, *self._pushed)}
@@ -85,18 +103,18 @@ class TargetLayer:
         usual = {name: weight / self._sizes[name] ** 2 for name, weight in usual.items()}
         self._nearest = Nearest(self._linear, context.economics, usual | dict(weights))
 
-    def observe(self, memory: Array | None, estimate: hc.Estimate) -> tuple[Array, Array]:
-        """Return the corrected state and the next memory, from the last (None at first)."""
-        if memory is None:
-            memory = self._observer.initial(estimate.values)
-        return self._observer.advance(memory, estimate.values, {}, estimate.missing)
+    def observe(self, last: Sequence[Array] | None, estimate: hc.Estimate) -> list[Array]:
+        """Return the observer's corrected state and next memory, from the last (None at first)."""
+        memory = self._observer.initial(estimate.values) if last is None else last[1]
+        return list(self._observer.advance(memory, estimate.values, {}, estimate.missing))
 
     def solve(
         self,
-        state: Array,
+        observed: Sequence[Array],
         estimate: hc.Estimate,
         wanted: Mapping[str, float],
         prices: Mapping[str, float],
+        gross_errors: Mapping[str, float],
     ) -> SteadyOptimum:
         """Return the targets. ``prices`` are the shadow prices at the wanted optimum.
 
@@ -105,7 +123,8 @@ class TargetLayer:
         """
         model, now = self._linear, estimate.time
         biased = [*model.inputs, *model.outputs]
-        bias = dict(zip(biased, state[len(state) - len(biased) :].tolist(), strict=True))
+        bias = dict(zip(biased, observed[0][-len(biased) :].tolist(), strict=True))
+        bias |= {name: bias[name] - x for name, x in gross_errors.items() if name in model.outputs}
         sizes = [abs(x) * self._sizes.get(n, abs(wanted[n]) or 1) for n, x in prices.items()]
         factor = 1 / (_TIE_BREAK * np.max(sizes)) if self._form == "lp" and any(sizes) else 0
         return self._nearest.solve(

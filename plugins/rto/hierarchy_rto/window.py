@@ -27,10 +27,11 @@ class Window:
         self._inputs, self._names = model.inputs, [*model.inputs, *model.measured]
         check_names(tolerances, self._names, "tolerances")
         signals = model.signals
+        self._occasional = {name for name in model.measured if signals[name].interval}
         usual = {
             name: _USUAL_TOLERANCE * signals[name].scale
             for name in model.measured
-            if not signals[name].interval
+            if name not in self._occasional
         }
         watched = usual | dict(tolerances)
         self._columns = [self._names.index(name) for name in watched]
@@ -48,14 +49,16 @@ class Window:
         ]
         return np.vstack([readings, latest])[-self.length :]
 
+    def analyses(self, estimate: hc.Estimate) -> dict[str, float]:
+        """Return this sample's readings of the signals that are read only now and then."""
+        return {name: x for name, x in estimate.readings.items() if name in self._occasional}
+
     def unsteady(self, readings: Array) -> list[str]:
         """Return the signals that are still moving. One with too few readings has no say."""
-        if self.length == 1:
-            return []
         watched = readings[:, self._columns]
-        judged = np.sum(~np.isnan(watched), axis=0) >= LEAST_READINGS
+        judged = np.sum(~np.isnan(watched), axis=0) >= min(self.length, LEAST_READINGS)
         moving = ~is_steady(watched, self._tolerances, self._significance)
-        which = moving & judged if judged.any() else moving
+        which = moving & judged if judged.any() else ~judged
         return [self._names[self._columns[index]] for index in np.flatnonzero(which)]
 
     def means(self, readings: Array) -> dict[str, float]:

@@ -35,6 +35,13 @@ def test_a_smooth_tail_needs_a_tolerance():
     assert steady(tail, tolerances={"y": 1e-3}).argmax() == 98
 
 
+@pytest.mark.parametrize("window", [5, 10, 30])
+def test_no_smooth_transient_passes_for_noise(window):
+    tails = np.exp(-TIME[:window, None] / np.geomspace(0.1, 1000, 50))
+    for tail in tails.T:
+        assert not detect_steady_state(pd.DataFrame(tail), window=window).any().any()
+
+
 def test_gaps_are_skipped_and_units_do_not_matter():
     values = NOISE[:300, :2] + 0.1 * np.maximum(TIME[:300, None] - 150, 0) * 5
     values[::3, 0] = np.nan
@@ -48,7 +55,7 @@ def test_gaps_are_skipped_and_units_do_not_matter():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        ({"y": [1.0]}, {"window": 3}, "5 or more"),
+        ({"y": [1.0]}, {"window": 1}, "2 or more"),
         ({"y": [1.0]}, {"window": 5, "tolerances": {"z": 1}}, "unknown name 'z'"),
         ({"y": [1.0]}, {"window": 5, "significance": 5}, "between 0 and 1"),
         ({"y": ["Bad"]}, {"window": 5}, "'y' must hold only numbers"),
