@@ -252,14 +252,15 @@ class Model:
         inputs: Iterable[str],
         outputs: Iterable[str],
         states: Iterable[str] | None = None,
+        disturbances: Iterable[str] | None = None,
     ) -> Model:
         """Return the part that a local controller knows. The rest stays at its nominal value.
 
-        By default it keeps every state that the chosen outputs depend on.
+        By default it keeps every state that the chosen outputs depend on, and every disturbance.
         """
         from hierarchy_core.modelling.submodel import submodel
 
-        return submodel(self, inputs, outputs, states)
+        return submodel(self, inputs, outputs, states, disturbances)
 
     def replace(
         self,

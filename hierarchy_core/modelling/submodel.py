@@ -14,25 +14,34 @@ from hierarchy_core.modelling.tracing import Values, column
 
 
 def submodel(
-    model: Model, inputs: Iterable[str], outputs: Iterable[str], states: Iterable[str] | None
+    model: Model,
+    inputs: Iterable[str],
+    outputs: Iterable[str],
+    states: Iterable[str] | None,
+    disturbances: Iterable[str] | None,
 ) -> Model:
     """Return the sub-model; see ``Model.submodel``."""
     inputs = check_names(inputs, model.inputs, "The sub-model's inputs")
     outputs = check_names(outputs, model.outputs, "The sub-model's outputs")
     if states is not None:
         states = check_names(states, model.states, "The sub-model's states")
+    disturbances = check_names(
+        model.disturbances if disturbances is None else disturbances,
+        model.disturbances,
+        "The sub-model's disturbances",
+    )
     needed = _upstream(model, outputs, states)
     groups = {
         "inputs": _pick(model.inputs, inputs),
         "outputs": _pick(model.outputs, outputs),
         "states": _pick(model.states, states or (name for name in model.states if name in needed)),
-        "disturbances": dict(model.disturbances),
+        "disturbances": _pick(model.disturbances, disturbances),
         "parameters": dict(model.parameters),
     }
     if isinstance(model, LinearModel):
         return _linear(model, groups)
     algebraics = _pick(model.algebraics, (name for name in model.algebraics if name in needed))
-    kept = groups["states"] | algebraics | groups["inputs"] | model.disturbances | model.parameters
+    kept = {*groups["states"], *algebraics, *inputs, *disturbances, *model.parameters}
     point = model.point()
 
     def equations(v: Values) -> dict[str, Any]:

@@ -111,6 +111,14 @@ def test_a_sub_model_keeps_what_its_outputs_depend_on():
     assert local.steady_state({"w": 3})["b"] == pytest.approx(7)
 
 
+def test_a_disturbance_left_out_of_a_sub_model_stays_nominal(tank):
+    leaking = tank.replace(nominal={"leak": 1, "level": 9})
+    for model in (leaking, leaking.linearize()):
+        part = model.submodel(inputs="feed", outputs="flow", disturbances=[])
+        assert not part.disturbances
+        assert part.steady_state({"feed": 3})["flow"] == pytest.approx(4)
+
+
 def test_replace_leaves_the_original(tank):
     changed = tank.replace(nominal={"valve": 2}, bounds={"level": (None, 9)})
     assert changed.steady_state()["level"] == pytest.approx(1)
