@@ -57,7 +57,7 @@ def reactor_tank(*, rate_constant: float = 10.0, feed_price: float = 1.0) -> hc.
         inputs={"F1": flow, "F2": flow},
         disturbances={"A0": 1.0},
         parameters={"k": check_positive(rate_constant, "rate_constant")},
-        outputs={"VR": 0, "AR": fraction, "VT": 0, "AT": fraction},
+        outputs={"VR": 0, "AR": fraction, "NR": 0, "VT": 0, "AT": fraction, "NT": 0},
     )
     economics = hc.Economics(
         profit=lambda v: -(v.feed_price * v.F1 + v.VR), prices={"feed_price": feed_price}
@@ -103,7 +103,7 @@ def column_tank(*, volatility: float = 1.5, feed_price: float = 5.0) -> hc.Simul
     model = hc.Model(
         equations,
         states=profile | {"MT": 1.0, "NT": 0.2},
-        outputs=["x1", "x10", "MT", "xT"],
+        outputs=["x1", "x10", "MT", "xT", "NT"],
         **declarations,
     ).replace(nominal={name: cheapest.values[name] for name in profile | flows})
     return hc.SimulatedPlant(model, economics=economics, initial={"MT": 0.1, "NT": 0.1 * 0.2})

@@ -1,6 +1,6 @@
 """What a back end is asked, and what it answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,5 +36,5 @@ class Attempt:
     message: str
     unknowns: Array
     objective: float = np.inf
-    multipliers: Array | None = None
-    cap_multipliers: Array | None = None
+    multipliers: Array = field(default_factory=lambda: np.zeros(0))
+    cap_multipliers: Array = field(default_factory=lambda: np.zeros(0))

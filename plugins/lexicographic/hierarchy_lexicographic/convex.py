@@ -1,6 +1,8 @@
 """The back end for affine models with convex objectives: CVXPY, which finds the global optimum."""
 
 import warnings
+from dataclasses import replace
+from operator import eq, ge, le
 
 import casadi as ca
 import cvxpy as cp
@@ -14,7 +16,7 @@ from hierarchy_lexicographic.instance import Instance
 from hierarchy_lexicographic.transcription import Transcription
 from hierarchy_lexicographic.translation import NotConvexError, parse, translate
 
-_FEASIBILITY = 1e-6
+_FEASIBILITY, _OPTIMALITY = 1e-6, 1e-4
 _SETTINGS = {
     cp.HIGHS: {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
     cp.CLARABEL: {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
@@ -31,10 +33,19 @@ class Convex:
         self.program, costs = program, program.costs
         unknowns, parameters = program.symbols()
         features = program.features(unknowns, parameters)
-        constraints = program.function(unknowns, parameters)[1]
+        objectives, constraints = program.function(unknowns, parameters)
         parts = [features, constraints]
         parts += [ca.jacobian(part, unknowns) for part in parts]
         self._matrices = ca.Function("matrices", [unknowns, parameters], parts)
+        weights = ca.SX.sym("weights", objectives.numel())
+        multipliers = ca.SX.sym("multipliers", unknowns.numel() + constraints.numel())
+        table = ca.vertcat(unknowns, constraints)[program.interleaved().tolist()]
+        terms = ca.dot(weights, objectives), ca.dot(multipliers, table)
+        self._gradients = ca.Function(
+            "gradients",
+            [unknowns, parameters, weights, multipliers],
+            [ca.gradient(term, unknowns) for term in terms],
+        )
         moving = np.reshape(ca.which_depends(features, unknowns, 1, True), (-1, len(costs.spread)))
         self._decided = np.zeros(len(costs.spread), dtype=bool)
         for integrand in costs.functions:
@@ -66,7 +77,8 @@ class Convex:
         if not all(each.is_convex() for each in (*capped, objective)):
             return None
         caps = [each <= cap for each, cap in zip(capped, task.caps, strict=True)]
-        return _solve(instance, unknowns, table, task.bounds, objective, caps)
+        found = _solve(instance, unknowns, table, task.bounds, objective, caps)
+        return self._confirmed(task, found)
 
     def relax(self, instance: Instance, bounds: Array, soft: np.ndarray) -> Attempt:
         """Minimise the sum of the amounts by which the ``soft`` columns leave their bounds."""
@@ -75,6 +87,28 @@ class Convex:
         excess = cp.Variable(len(rows))
         placed = sparse.eye_array(table.size, format="csc")[:, rows] @ excess
         return _solve(instance, unknowns, table + placed, bounds, cp.norm1(excess), [])
+
+    def _confirmed(self, task: Task, found: Attempt) -> Attempt:
+        """Judge a feasible point by the KKT conditions, unless a kink could hide them."""
+        instance, ranks = task.instance, [*range(len(task.caps)), task.rank]
+        smooth = all(isinstance(self.trees[rank], ca.Function) for rank in ranks)
+        if not (smooth and found.status.usable):
+            return found
+        weights = np.zeros(len(self.trees))
+        weights[ranks] = np.r_[found.cap_multipliers, 1] / instance.sizes[ranks]
+        point, multipliers = found.unknowns, found.multipliers
+        gradients = self._gradients(
+            point.ravel(), instance.parameters, weights, multipliers.ravel()
+        )
+        push, pull = (part.full().ravel() for part in gradients)
+        table = instance.evaluate(point)[1]
+        room = np.where(multipliers > 0, task.bounds[1] - table, table - task.bounds[0])
+        residuals = np.r_[push + pull, (multipliers * np.clip(room, 0, 1)).ravel()]
+        # A later objective that is not defined here makes the residuals NaN, and shows nothing.
+        if np.isnan(residuals).any():
+            return found
+        optimal = np.abs(residuals).max() <= _OPTIMALITY * max(1, np.abs(push).max())
+        return replace(found, status=hc.Status.SOLVED if optimal else hc.Status.SUBOPTIMAL)
 
     def _affine(
         self, instance: Instance
@@ -103,12 +137,12 @@ def _solve(
         np.flatnonzero(mask)
         for mask in (low == high, (low < high) & (low > -np.inf), (low < high) & (high < np.inf))
     )
-    sides = [
-        (equal, 1, lambda: table[equal] == low[equal]),
-        (floors, -1, lambda: table[floors] >= low[floors]),
-        (ceilings, 1, lambda: table[ceilings] <= high[ceilings]),
+    sides = [(equal, 1, eq, low), (floors, -1, ge, low), (ceilings, 1, le, high)]
+    made = [
+        (rows, sign, relation(table[rows], ends[rows]))
+        for rows, sign, relation, ends in sides
+        if len(rows)
     ]
-    made = [(rows, sign, make()) for rows, sign, make in sides if len(rows)]
     problem = cp.Problem(cp.Minimize(objective), [*(each for _, _, each in made), *caps])
     solver = cp.HIGHS if problem.is_lp() else cp.CLARABEL
     name = f"cvxpy ({solver.lower()})"

@@ -1,6 +1,5 @@
 """Economic dynamic optimisation with ranked objectives, in open loop."""
 
-import copy
 import warnings
 from collections.abc import Iterable, Mapping
 
@@ -126,9 +125,10 @@ class Problem:
             raise hc.SetupError(f"slacks must be a list, as in [0, 0.01]; got {slacks!r}.")
         ordered = sorted({check_number(slack, "A slack", minimum=0) for slack in slacks})
         first = self._first(initial, start, disturbances, last, starts, seed)
-        rows, leading, seeded = [], copy.copy(leading), first
-        for leading.slack in ordered:
-            chain = self._stages.later(seeded, [leading, *others])
+        rows, seeded = [], first
+        for slack in ordered:
+            loosened = Objective(leading.cost, slack=slack, absolute_slack=leading.absolute_slack)
+            chain = self._stages.later(seeded, [loosened, *others])
             rows.append(_reported(chain).values)
             # What a smaller slack reached is allowed under a larger one, so it is a start too.
             seeded = Solved(first.task, [*first.attempts, chain[-1].best])
@@ -183,10 +183,12 @@ class Problem:
         program, frame = self._program, getattr(last, "frame", last)
         if not program.costs.anchored:
             raise hc.SetupError("last= is for the objective 'closest'. Add that to objectives.")
-        if not isinstance(frame, pd.DataFrame) or frame.empty:
+        if not isinstance(frame, pd.DataFrame) or frame.index.dtype.kind not in "if":
             raise hc.SetupError("last= takes a Solution, or a DataFrame of signals by time.")
         names = check_names(program.costs.anchored, list(map(str, frame)), "The columns of last")
-        frame = frame.sort_index()
+        frame = frame[list(names)].sort_index().dropna()
+        if frame.empty:
+            raise hc.SetupError(f"last has no row with a value for each of {', '.join(names)}.")
         index = frame.index.to_numpy(float)
         middles = times[:-1] + program.dt / 2
         rows = np.maximum(index.searchsorted(middles) - 1, 0)

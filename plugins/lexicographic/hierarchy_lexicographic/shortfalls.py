@@ -37,8 +37,8 @@ def find_shortfalls(instance: Instance, unknowns: Array) -> list[Shortfall]:
     excess = instance.excess(table)
 
     def entry(kind: str, name: str, time: float, step: int, index: int) -> Shortfall:
-        pair = np.array([np.clip(table[step, index], *instance.bounds[:, step, index])])
-        pair = np.append(pair, table[step, index])
+        value = table[step, index]
+        pair = np.array([np.clip(value, *instance.bounds[:, step, index]), value])
         if index < program.width:
             required, reached = pair * program.scale[index] + situation.biases.get(name, 0)
         else:

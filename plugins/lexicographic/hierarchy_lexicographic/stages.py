@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 # With no slack at all the next stage has no interior, so a cap gets the first of these that
 # works. The unit is what the objective typically varies by in one step.
 _ROOM = (1e-8, 1e-5)
-# Relaxed bounds get some room for the same reason.
-_MARGIN = 1e-6
+# Relaxed bounds get some room for the same reason. IPOPT needs more than the convex solvers.
+_MARGIN, _CONVEX_MARGIN = 1e-6, 1e-8
+
+# The rank of the distance from the profit's bands: listed last, and solved before any objective.
+_CENTRING = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,7 @@ class Stages:
         guesses = [guess, *self._scattered(instance, guess, starts - 1, seed)]
         if self.program.economics.banded:
             # Far from a band the profit has no gradient, so one start comes from its centre.
-            centring = self._solve(instance, instance.bounds, -1, (), [guess])
+            centring = self._solve(instance, instance.bounds, _CENTRING, (), [guess])
             guesses += [attempt.unknowns for attempt in centring.usable]
         solved = self._solve(instance, instance.bounds, 0, (), guesses)
         if not solved.usable and (relaxed := self._relax(instance, guesses)):
@@ -132,7 +135,7 @@ class Stages:
 
         The schedule gives way first, and limits only if they cannot be kept even without it.
         """
-        bounds = self._with_gaps(instance, instance.bounds, -1)
+        bounds = self._with_gaps(instance, instance.bounds, _CENTRING)
         block = self.program.columns["orders"]
         orders = np.zeros_like(self.program.yielding)
         orders[block] = True
@@ -161,7 +164,8 @@ class Stages:
         table = instance.evaluate(point)[1]
         # Steps beyond a shrunken horizon stay frozen.
         loosened = soft & (np.arange(len(table)) < instance.steps)[:, None]
-        widest = np.minimum(bounds[0], table - _MARGIN), np.maximum(bounds[1], table + _MARGIN)
+        margin = _CONVEX_MARGIN if self._convex else _MARGIN
+        widest = np.minimum(bounds[0], table - margin), np.maximum(bounds[1], table + margin)
         return np.where(loosened, widest, bounds), point
 
     def _scattered(self, instance: Instance, guess: Array, count: int, seed: int) -> list[Array]:

@@ -51,7 +51,8 @@ def reactor_tank(
         hc.plant("reactor-tank"), due, lambda v: (v.VT - 4) ** 2 + v.AR**2, slack, steps
     )
     solution = problem.solve(starts=starts, seed=seed)
-    costs, seconds = (stage.minima for stage in solution.stages.values())
+    minima = [stage.minima for stage in solution.stages.values()]
+    costs, seconds = minima[0], minima[-1]
 
     def figures(frame: pd.DataFrame) -> dict[str, float]:
         both = frame[["F1", "F2"]].min(axis=1).iloc[:-1]

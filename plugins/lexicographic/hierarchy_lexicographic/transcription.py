@@ -7,11 +7,14 @@ import casadi as ca
 import numpy as np
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import Array, check_names, collocate, column, scales
+from hierarchy_core.toolkit import Array, check_names, check_size, collocate, column, scales
 from hierarchy_lexicographic.costs import Costs
 from hierarchy_lexicographic.objectives import Objective
 from hierarchy_lexicographic.orders import Orders
 from hierarchy_lexicographic.polynomials import degree_of
+
+# The memory that each stage's derivatives and factorisations take, as measured on large plants.
+_FLOATS_PER_OPERATION = 100
 
 
 class Transcription:
@@ -118,6 +121,9 @@ class Transcription:
     def _build(self) -> None:
         signals, step = self._step()
         count, states = self.horizon, len(self.model.states)
+        operations = count * step.n_instructions() * len(self.objectives)
+        what = f"A plan of {count:,} steps"
+        check_size(_FLOATS_PER_OPERATION * operations, what, "Shorten the horizon")
         unknowns = ca.SX.sym("unknowns", self.width, count)
         knowns = ca.SX.sym("knowns", self.knowns["last"].stop, count)
         first_state = ca.SX.sym("state", states)

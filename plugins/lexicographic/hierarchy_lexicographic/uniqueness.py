@@ -10,7 +10,7 @@ from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import splu
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import Array
+from hierarchy_core.toolkit import Array, check_size
 from hierarchy_lexicographic.instance import Instance
 from hierarchy_lexicographic.stages import Solved
 
@@ -58,8 +58,6 @@ def analyse(solved: Solved, tolerance: float) -> Uniqueness:
     """Return the set of optima around the best attempt of a stage."""
     task, best = solved.task, solved.best
     instance, program = task.instance, task.instance.program
-    assert best.multipliers is not None
-    assert best.cap_multipliers is not None
     multipliers = np.r_[best.multipliers.ravel(), best.cap_multipliers]
     low = np.r_[task.bounds[0].ravel(), [-np.inf] * len(task.caps)]
     high = np.r_[task.bounds[1].ravel(), task.caps]
@@ -115,6 +113,8 @@ def _consistent_directions(instance: Instance, balances: sparse.csr_array) -> Ar
     following = np.zeros(instance.resting.shape, dtype=bool)
     following[:, instance.program.columns["points"]] = True
     led, leading = np.flatnonzero(following), np.flatnonzero(~following)
+    floats = len(leading) * (4 * following.size + 30 * len(leading))
+    check_size(floats, f"The analysis of {len(leading):,} moves", "Take fewer steps")
     basis = np.zeros((following.size, len(leading)))
     basis[leading] = np.eye(len(leading))
     if len(led):
