@@ -15,7 +15,7 @@ MODEL = hc.Model(
         "thrice": 3 * v.x,
     },
     states={"x": 0.5},
-    inputs={"u": hc.Signal(1, bounds=(0, 6))},
+    inputs={"u": hc.Signal(1, bounds=(0.5, 6))},
     disturbances={"d": 0.0, "drift": 0.0},
     parameters={"k": 1.0},
     outputs=["y", "twice", "thrice"],
@@ -27,7 +27,7 @@ TUNING = {"horizon": 10, "output_weights": {"y": 30}, "move_weights": {"u": 1}}
 CONTROLLERS = {
     "mpc": TUNING,
     "zone-mpc": TUNING,
-    "pi": {"gain": 3, "integral_time": 1, "output": "y"},
+    "pi": {"gain": 1.5, "integral_time": 0.75, "output": "y"},
 }
 
 
@@ -57,16 +57,16 @@ def test_two_steps_find_the_optimum_of_a_plant_with_another_parameter(controller
 
 @pytest.mark.parametrize("controller", CONTROLLERS)
 def test_modifier_adaptation_needs_no_parameter(controller):
-    running = stack(controller, plant={"k": 16 / 9}, method="modifier-adaptation", window=5)
-    u = running.run(steps=400).frame.u
+    running = stack(controller, plant={"k": 16 / 9}, method="modifier-adaptation")
+    u = running.run(steps=600).frame.u
     assert u.iloc[-1] == pytest.approx(3, abs=0.15)
     assert np.ptp(u.iloc[-60:]) < 0.02  # It has stopped probing.
 
 
 def test_modifier_adaptation_probes_again_after_a_change():
-    plant = {"k": hc.Schedule({0: 1, 200: 16 / 9})}
-    u = stack(plant=plant, method="modifier-adaptation", window=5).run(steps=600).frame.u
-    assert (u[199], u[600]) == pytest.approx((2, 3), abs=0.15)
+    plant = {"k": hc.Schedule({0: 1, 300: 1.3})}
+    u = stack(plant=plant, method="modifier-adaptation").run(steps=600).frame.u
+    assert (u[299], u[600]) == pytest.approx((2, np.sqrt(9 * 1.3) - 1), abs=0.15)
 
 
 def test_a_bias_alone_keeps_the_limit_and_reports_its_price():
@@ -76,13 +76,28 @@ def test_a_bias_alone_keeps_the_limit_and_reports_its_price():
     assert result.events.message.str.contains("the optimum lies on y <= 0.6").sum() == 1
 
 
-def test_it_waits_for_a_steady_state_and_says_so():
-    wave = hc.Schedule({time: 0.1 * np.sin(time / 4) if time < 120 else 0 for time in range(121)})
-    result = stack(plant={"drift": wave}, window=20, every=1).run(steps=170)
-    solved = optimizer_solves(result).query("status == 'solved'")
-    assert 135 <= solved.time.min() < 170
-    result = stack(plant={"drift": wave}, window=10, tolerances={"u": 0}).run(steps=110)
-    assert result.events.message.str.contains("still waiting for").sum() <= 1
+def test_it_waits_for_a_steady_state():
+    wave = hc.Schedule({time: 0.1 * np.sin(time / 4) for time in range(60)} | {60: 0})
+    result = stack(plant={"drift": wave}, window=20).run(steps=120)
+    assert 79 <= optimizer_solves(result).query("status == 'solved'").time.min() < 120
+
+
+def test_it_says_what_it_is_waiting_for():
+    ramp = hc.Schedule({time: 0.001 * time for time in range(130)})
+    events = stack(plant={"drift": ramp}).run(steps=130).events
+    assert events.message.str.contains("still waiting for twice, thrice").sum() == 1
+
+
+def test_a_laboratory_value_from_between_runs_is_used():
+    model = MODEL.replace(signals={"twice": hc.Signal(1, interval=70)})
+    result = hc.Stack(
+        hc.SimulatedPlant(model, disturbances={"d": hc.Schedule({0: 0, 20: 0.1})}),
+        ECONOMICS.replace(limits={"twice": (None, 1.2)}),
+        dt=1,
+        controller=hc.controller("pi", **CONTROLLERS["pi"]),
+        optimizer=RTO(every=100),
+    ).run(steps=150)
+    assert result.frame.twice.iloc[-1] == pytest.approx(1.2, abs=1e-3)
 
 
 def test_noise_is_averaged():
@@ -106,6 +121,12 @@ def test_a_gross_error_does_not_mislead_it(balances):
     result = stack(plant=plant, parameters="k", noise=noise, balances=balances).run(steps=120)
     assert result.frame.u.iloc[-1] == pytest.approx(3, abs=2e-3)
     assert result.events.message.str.contains("reading of y has a gross error").sum() == 1
+
+
+def test_the_target_layer_keeps_the_true_limit_under_a_gross_error():
+    options = {"noise": dict.fromkeys(MODEL.outputs, 0.01), "balances": "model", "targets": "qp"}
+    end = stack(plant={"drift": 0.2}, high=0.6, **options).run(steps=60).frame.iloc[-1]
+    assert end.x == pytest.approx(0.6, abs=1e-3)
 
 
 def test_an_unidentifiable_parameter_is_reported():
@@ -192,7 +213,7 @@ def test_prices_change_mid_run():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"window": 3}, "1, or 5 or more"),
+        ({"window": 0}, "1 or more"),
         ({"method": "ma"}, "two-step, modifier-adaptation"),
         ({"parameters": ["K"]}, "Did you mean 'k'"),
         ({"probes": {"u": 0.1}}, "probes with modifier-adaptation"),

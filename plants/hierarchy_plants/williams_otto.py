@@ -11,7 +11,7 @@ _HOLDUP = 2105.0  # kg
 
 # For each reaction: its factor (1/s), its activation temperature (K), the fractions that its
 # rate is proportional to, and the mass of each species that it makes.
-_KINETICS = {
+_KINETICS: dict[str, list[tuple[float, float, str, dict[str, float]]]] = {
     "three-reaction": [
         (1.6599e6, 6666.7, "AB", {"A": -1, "B": -1, "C": 2}),
         (7.2117e8, 8333.3, "BC", {"B": -1, "C": -2, "E": 2, "P": 1}),

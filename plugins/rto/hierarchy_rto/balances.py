@@ -143,7 +143,7 @@ class Balances:
         wanted = gather(readings, read) / self._sizes[rows]
         weights = self._sizes[rows] / gather(noise, read)
 
-        point = gather(start, self.variables) / self._scale
+        point: Array = gather(start, self.variables) / self._scale
         if not self._linear:
             point = self._search(point, free, rows, wanted, weights)
         balances, signals, jacobian, gains = (each.full() for each in self._function(point))

@@ -72,4 +72,4 @@ def _is_noise(times: np.ndarray, values: Array, significance: float) -> bool:
     # The F test of the variances of the two halves.
     early, late = values[:half].var(), values[-half:].var()
     decay = special.betainc((half - 1) / 2, (half - 1) / 2, late / ((early + late) or 1))
-    return bool(min(drift, swing, decay) >= significance / 3)
+    return bool(min(drift, 2 * swing, 2 * (1 - swing), decay) >= significance / 3)

@@ -115,18 +115,18 @@ def fit_parameters(
     weight = max(balances.signals[name].scale / noise[name] for name in noise)
     ridge = _RIDGE * weight * np.eye(len(start))
 
-    def fit_rows(point: Array, last: Sequence[Fit | None]) -> list[Fit]:
+    def fit_rows(point: Array, guesses: Sequence[Mapping[str, float]]) -> list[Fit]:
         trial = dict(zip(start, (point * scale).tolist(), strict=True))
         return [
-            balances.fit({**row, **trial}, noise, unknown=seen - {*row}, guess=fit and fit.values)
-            for row, fit in zip(rows, last, strict=True)
+            balances.fit({**row, **trial}, noise, unknown=seen - {*row}, guess=guess)
+            for row, guess in zip(rows, guesses, strict=True)
         ]
 
-    fits = fit_rows(first, [None] * len(rows))
+    fits = fit_rows(first, [{}] * len(rows))
 
     def residuals(point: Array) -> Array:
         try:
-            fits[:] = fit_rows(point, fits)
+            fits[:] = fit_rows(point, [fit.values for fit in fits])
         except hc.SolveError:
             return np.full(sum(len(fit.read) for fit in fits) + len(point), np.inf)
         return np.concatenate([*(fit.residuals for fit in fits), ridge @ (point - first)])
@@ -140,7 +140,7 @@ def fit_parameters(
     )
     if not solution.success:
         raise hc.SolveError(f"The search for {', '.join(start)} did not settle. Start closer.")
-    fits = fit_rows(solution.x, fits)
+    fits = fit_rows(solution.x, [fit.values for fit in fits])
 
     _, strengths, turn = np.linalg.svd(np.linalg.qr(np.vstack([sensitivity(), 0 * ridge]), "r"))
     rank = int(np.sum(strengths > 10 * _RIDGE * weight))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 import hierarchy_core as hc
 from hierarchy_core.toolkit import check_mapping, check_number, check_positive
 
-Data = pd.DataFrame | pd.Series | Mapping[str, float]
+Data: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, float]
 
 
 def as_table(data: Data, names: Collection[str] | None = None) -> pd.DataFrame:

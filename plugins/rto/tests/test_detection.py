@@ -18,7 +18,7 @@ def test_false_alarms_come_at_about_the_significance(columns):
     assert 0.02 < 1 - steady(500 + NOISE[:, :columns])[29:].mean() < 0.07
 
 
-@pytest.mark.parametrize("signal", [0.15 * TIME, 3 * np.sin(TIME / 3)])
+@pytest.mark.parametrize("signal", [0.15 * TIME, 3 * np.sin(TIME / 3), 3 * (-1) ** TIME])
 def test_drifts_and_swings_are_found_under_noise(signal):
     assert steady(signal[:400] + NOISE[:400, 0]).mean() < 0.01
 
