@@ -41,15 +41,16 @@ def doubts(result: Identification, training: Record) -> Iterator[str]:
     poles, dt = result.model.poles, result.model.dt
     rates = np.log(np.abs(poles)) / dt if dt else poles.real
     unit, duration = training.time_unit or "time units", len(training) * training.dt
-    if rates.max(initial=-np.inf) > 0:
+    slowest = rates.max(initial=-np.inf)
+    if slowest > 0:
         yield (
-            f"The model is unstable: left alone, a deviation doubles in {np.log(2) / rates.max():.3g} "
+            f"The model is unstable: left alone, a deviation doubles in {np.log(2) / slowest:.3g} "
             f"{unit}. Its fit is that of its bounded response, as it cannot run free."
         )
-    elif rates.max(initial=-np.inf) > -2 / duration:
+    elif slowest > -2 / duration:
         yield (
-            f"The slowest time constant is {-1 / rates.max():.3g} {unit}, and the fitted data lasts "
-            f"{duration:.3g}. The plant may integrate; if not, only a longer test can fix its gains."
+            f"The slowest time constant is {-1 / slowest:.4g} {unit}, and the fitted data lasts "
+            f"{duration:.4g}. The plant may integrate; if not, its gains need a longer test."
         )
     for output in training.outputs:
         effects = result.gains.loc[output].abs().mul(training.spread[training.inputs], axis=0)

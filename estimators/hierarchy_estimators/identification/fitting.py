@@ -52,7 +52,7 @@ class Structure(Protocol):
         """Whether it is stable, so that it can be simulated from its initial state alone."""
 
     def penalty(self, theta: Array, record: Record) -> Array:
-        """Return what each row of values for ``theta`` adds to twice the negative log-likelihood."""
+        """Return what each row of ``theta`` adds to twice the negative log-likelihood."""
 
     def bounds(self, record: Record) -> tuple[Array, Array]:
         """Return the limits of ``theta``."""
@@ -159,7 +159,7 @@ class Fit(Generic[Form]):
         return fit
 
     def gain_errors(self, *, shape_known: bool = False) -> Array:
-        """Return the standard error of each gain, with ``theta`` uncertain too or taken as known."""
+        """Return the standard error of each gain, with ``theta`` uncertain or taken as known."""
         structure, theta = self.structure, self.structure.theta
         gains = structure.gains(self.coefficients)
         moved = [

@@ -21,9 +21,9 @@ _LONGEST_DELAY_IN_RECORDS = 0.2
 
 @dataclasses.dataclass(frozen=True)
 class Channel:
-    """The path from one input: exp(-delay s) over (lag s + 1), or (lag^2 s^2 + 2 damping lag s + 1).
+    """The path from one input, with times counted in samples.
 
-    Times count samples.
+    It is exp(-delay s) over either (lag s + 1) or (lag^2 s^2 + 2 damping lag s + 1).
 
     Attributes:
         theta: The dead time, the logarithm of the lag and, at second order, that of the damping.
@@ -70,7 +70,7 @@ class Channel:
         return numerator, [*rest, 1.0], self.theta[0] * dt if self.theta[0] > 1e-3 else 0.0
 
     def _respond(self, signals: Array) -> Array:
-        """Return the exact response to each held signal and, at second order, lag times its rate."""
+        """Return the response to each held signal and, at second order, lag times its rate."""
         delay, lag = self.theta[0], math.exp(self.theta[1])
         if self.order == 1:
             return _first_order(signals, 1 / lag, delay)[..., None]
@@ -95,7 +95,7 @@ def _first_order(signals: Array, rate: complex, delay: float) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Lags:
-    """The channels that add up to one output. See ``Structure`` for the methods."""
+    """The ``Structure`` of channels that add up to one output."""
 
     output: int
     sources: int
@@ -103,25 +103,31 @@ class Lags:
 
     @property
     def outputs(self) -> list[int]:
+        """The columns of the record's ``y`` that it explains."""
         return [self.output]
 
     @property
     def theta(self) -> Array:
+        """That of each channel in turn."""
         return np.array([value for channel in self.channels for value in channel.theta])
 
     @property
     def terms(self) -> int:
+        """The number of coefficients that multiply a filtered input."""
         return sum(1 + channel.lead for channel in self.channels)
 
     @property
     def size(self) -> int:
+        """The number of independent unknowns."""
         return self.terms + sum(channel.order for channel in self.channels)
 
     @property
     def runs_free(self) -> bool:
+        """Whether it is stable."""
         return True
 
     def penalty(self, theta: Array, record: Record) -> Array:
+        """Return the price of long dead times and lags."""
         total = np.zeros(theta.shape[:-1])
         for delay, lag, *damping in _split(theta.T, (len(each.theta) for each in self.channels)):
             if damping:
@@ -131,22 +137,26 @@ class Lags:
         return total
 
     def bounds(self, record: Record) -> tuple[Array, Array]:
+        """Return the limits of ``theta``."""
         pairs = np.array([pair for each in self.channels for pair in each.bounds(len(record))])
         return pairs[:, 0], pairs[:, 1]
 
     def at(self, theta: Array) -> Self:
+        """Return the same structure with other values of ``theta``."""
         parts = _split(theta, (len(channel.theta) for channel in self.channels))
         pairs = zip(self.channels, parts, strict=True)
         channels = tuple(dataclasses.replace(each, theta=tuple(part)) for each, part in pairs)
         return dataclasses.replace(self, channels=channels)
 
     def basis(self, record: Record) -> list[Array]:
+        """Return the matrices that turn the coefficients into a simulation."""
         parts = [channel.columns(record) for channel in self.channels]
         free = np.dstack([np.empty((len(record), len(record.starts), 0)), *(p[1] for p in parts)])
         forced = [part[0] for part in parts]
         return [np.column_stack([*forced, np.ones(len(record)), free.reshape(len(record), -1)])]
 
     def slopes(self, record: Record, coefficients: Array) -> list[Array]:
+        """Return the derivatives of the simulation with respect to ``theta``."""
         states = coefficients[self.terms + 1 :].reshape(len(record.starts), -1)
         starts = _split(states.T, (channel.order for channel in self.channels))
         slopes = [np.empty((len(record), 0))]
@@ -160,6 +170,7 @@ class Lags:
         return [np.column_stack(slopes)]
 
     def gains(self, coefficients: Array) -> Array:
+        """Return the steady-state gains."""
         gains = np.zeros((1, self.sources))
         for channel, numerator in self.numerators(coefficients):
             gains[0, channel.source] += numerator[0]
@@ -275,7 +286,7 @@ def _second_order(channel: Channel) -> Channel:
 
 
 def _search(fit: Fit[Lags], source: int) -> Channel:
-    """Return the best first-order channel on a grid, with the other inputs' channels as they are."""
+    """Return the best first-order channel on a grid, with the other channels as they are."""
     record, noise = fit.record, fit.noises[0]
     unexplained = noise.transposed(_with(fit, source, None).residuals, len(record))
     delays = int(_LONGEST_DELAY_IN_RECORDS * len(record))

@@ -23,7 +23,7 @@ class Modes:
     """z(k + 1) = pole z(k) + b u(k - delay) for each mode, and y = the real part of the sum of c z.
 
     One complex mode stands for a conjugate pair. An unstable mode is simulated backwards in
-    time, which gives its one bounded response. See ``Structure`` for the methods.
+    time, which gives its one bounded response.
 
     Attributes:
         exponents: The logarithm of each pole.
@@ -57,25 +57,31 @@ class Modes:
 
     @property
     def outputs(self) -> range:
+        """The columns of the record's ``y`` that it explains."""
         return range(len(self.c))
 
     @property
     def theta(self) -> Array:
+        """The exponents, then each row of ``c``."""
         return self._real(np.vstack([self.exponents, self.c])).ravel()
 
     @property
     def terms(self) -> int:
+        """The number of coefficients that multiply a filtered input."""
         return self.order * len(self.delays)
 
     @property
     def size(self) -> int:
+        """The number of independent unknowns."""
         return self.terms + self.order * len(self.c) + np.count_nonzero(self.delays)
 
     @property
     def runs_free(self) -> bool:
+        """Whether it is stable."""
         return not self.unstable.any()
 
     def penalty(self, theta: Array, record: Record) -> Array:
+        """Return the price of unstable and of very slow modes."""
         # The errors of an unstable model are causal only after an all-pass filter of this gain:
         # Forssell and Ljung, "Identification of unstable systems using output error and
         # Box-Jenkins model structures".
@@ -84,6 +90,7 @@ class Modes:
         return 2 * len(record) * growth + slowness(1 / rates, record)
 
     def bounds(self, record: Record) -> tuple[Array, Array]:
+        """Return the limits of ``theta``."""
         low, high = np.full((2, len(self.theta)), [[-np.inf], [np.inf]])
         slowest = 1 / (30 * len(record))
         low[: len(self.paired)] = np.where(self.unstable, slowest, -7)
@@ -91,12 +98,14 @@ class Modes:
         return low, high
 
     def at(self, theta: Array) -> Self:
+        """Return the same structure with other values of ``theta``."""
         values = self._complex(theta)
         # A real pole keeps its sign.
         exponents = np.where(self.paired, values[0], values[0].real + 1j * self.exponents.imag)
         return dataclasses.replace(self, exponents=exponents, c=values[1:])
 
     def basis(self, record: Record) -> list[Array]:
+        """Return the matrices that turn the coefficients into a simulation."""
         forced, free = self._responses(record)
         offsets = np.eye(len(self.c))[:, None].repeat(len(record), axis=1)
         return [
@@ -105,6 +114,7 @@ class Modes:
         ]
 
     def slopes(self, record: Record, coefficients: Array) -> list[Array]:
+        """Return the derivatives of the simulation with respect to ``theta``."""
         forced, free = self._responses(record)
         b = self._complex(coefficients[: self.terms])
         starts = self._complex(coefficients[self.terms + len(self.c) :])
@@ -121,6 +131,7 @@ class Modes:
         return slopes
 
     def gains(self, coefficients: Array) -> Array:
+        """Return the steady-state gains."""
         b = self._complex(coefficients[: self.terms])
         return (self.c / (1 - np.exp(self.exponents)) @ b.T).real
 
@@ -176,7 +187,7 @@ class Modes:
 
 
 def _run(pole: complex, drive: np.ndarray) -> np.ndarray:
-    """Return z(k + 1) = pole z(k) + drive(k), from zero at the start or, if unstable, at the end."""
+    """Return z(k + 1) = pole z(k) + drive(k), from zero at the start (unstable: the end)."""
     if abs(pole) < 1:
         return lfilter([0, 1], [1, -pole], drive, axis=0)
     backwards = drive[::-1].copy()

@@ -3,9 +3,7 @@
 import re
 import unicodedata
 
-_NUMBER = re.compile(
-    r"[-+\u2212]?(\d{1,3}([.,'\u2019 \xa0\u202f]\d{3})+|\d*)[.,]?\d*([ed][-+]?\d+)?", re.I
-)
+_NUMBER = re.compile(r"[-+\u2212]?(\d{1,3}([.,'\u2019 ]\d{3})+|\d*)[.,]?\d*([ed][-+]?\d+)?", re.I)
 WITH_UNIT = re.compile(
     r"([$\xa3\xa5\u20ac])? ?[-+\u2212]?[\d.,]{0,30}\d\s*([%\xb0\u20ac]\w?|(?<=\s)[^\W\d][\w/]{0,9})?"
 )
@@ -17,8 +15,8 @@ _DAY = (
     rf"|\d{{1,4}}(st|nd|rd|th)?[-/. ]*{_MONTH}[-/, ]*\d{{1,4}}"
     rf"|{_MONTH}[-/ ]\d\d?(st|nd|rd|th)?[-/, ]+\d{{2,4}})"
 )
-_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)? ?([ap]\.?m\.?)? ?([a-z]{1,5})? ?([-+]\d\d:?(\d\d)?)?"
-_DATE = re.compile(rf"{_DAY}([ T_,:]+{_CLOCK})?|\d{{8}}[ T_]{_CLOCK}|\d{{8}}T\d{{6}}Z?", re.I)
+_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?\s?([ap]\.?m\.?)? ?([a-z]{1,5})? ?([-+]\d\d:?(\d\d)?)?"
+_DATE = re.compile(rf"{_DAY}([ T_,]+{_CLOCK})?|\d{{8}}[ T_]{_CLOCK}|\d{{8}}T\d{{6}}Z?", re.I)
 _TIME_OF_DAY = re.compile(_CLOCK, re.I)
 
 # What historians, spreadsheets and people write in place of a reading.

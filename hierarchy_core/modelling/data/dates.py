@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hierarchy_core.modelling.data.cells import WEEKDAY
-from hierarchy_core.modelling.data.table import Report, listed
+from hierarchy_core.modelling.data.table import Report, listed, raw
 from hierarchy_core.modelling.errors import SetupError
 
 _CLEAR = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d")
@@ -19,7 +19,7 @@ _ORDERS = {
     "year first": ("%y %m %d",),
 }
 _CLOCK = (
-    r"(?i)^[ T_,:]*(?P<hour>\d+):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d))?(?:[.,](?P<part>\d+))?"
+    r"(?i)^[ T_,]*(?P<hour>\d+):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d))?(?:[.,](?P<part>\d+))?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[a-z]*)"
     r"\s*(?:(?P<sign>[-+])(?P<east>\d\d):?(?P<rest>\d\d)?)?$"
 )
@@ -61,21 +61,28 @@ def read_times_of_day(text: Any, report: Report) -> np.ndarray:
     return seconds
 
 
-def _split(text: Any) -> tuple[Any, Any]:
+def _split(text: Any) -> list[Any]:
     """Cut each stamp before the hour, and return both parts as dictionary arrays."""
-    text = pc.replace_substring(text, "\u202f", " ")
-    binary = text.cast(pa.binary())
+    content, edges = raw(text)
+    if not content.isascii():
+        text = pc.replace_substring(text, "\u202f", " ")
+        found = pc.extract_regex(text, r"(?s)^(?P<day>.*?)(?P<clock>\d\d?:\d\d.*)?$")
+        return [found.field(part).dictionary_encode() for part in ("day", "clock")]
+    binary, cut = text.cast(pa.binary()), content.find(b":", 0, edges[1]) - 2
+
+    def halves(stamps: Any, cut: int) -> list[Any]:
+        parts = pc.binary_slice(stamps, 0, cut), pc.binary_slice(stamps, cut, cut + 99)
+        return [part.view(pa.string()) for part in parts]
+
+    colons = np.frombuffer(content, dtype=np.uint8).take(edges[:-1] + cut + 2, mode="clip")
+    if cut > 0 and np.all(colons == ord(":")) and np.ptp(np.diff(edges)) == 0:
+        return [part.dictionary_encode() for part in halves(binary, cut)]
     cuts = pc.find_substring(binary, ":").to_numpy() - 2
-    if not pc.all(pc.string_is_ascii(text)).as_py() or len(np.unique(cuts[:1000])) > 12:
-        parts = pc.extract_regex(text, r"(?s)^(?P<day>.*?)(?P<clock>\d\d?:\d\d.*)?$")
-        return parts.field("day").dictionary_encode(), parts.field("clock").dictionary_encode()
     cuts[cuts < 0] = pc.max(pc.binary_length(binary)).as_py()
     groups = [(int(cut), np.flatnonzero(cuts == cut)) for cut in pd.unique(cuts)]
     order = np.argsort(np.concatenate([rows for _, rows in groups]), kind="stable")
-    days = [pc.binary_slice(binary.take(rows), 0, cut) for cut, rows in groups]
-    clocks = [pc.binary_slice(binary.take(rows), cut, cut + 99) for cut, rows in groups]
-    day, clock = (pa.concat_arrays(part).cast(pa.string()) for part in (days, clocks))
-    return day.dictionary_encode().take(order), clock.dictionary_encode().take(order)
+    parts = zip(*(halves(binary.take(rows), cut) for cut, rows in groups), strict=True)
+    return [pa.concat_arrays(part).dictionary_encode().take(order) for part in parts]
 
 
 def _read_clocks(clocks: Any, report: Report) -> tuple[np.ndarray, np.ndarray]:

@@ -48,10 +48,12 @@ class Layout:
 
 def find_layout(rows: Sequence[Row], header: int | None, report: Report) -> Layout:
     """Return the layout, from the first rows. ``header`` is the names' line, or 0 for none."""
+    if header and (header >= len(rows) or not any(rows[header - 1])):
+        raise SetupError(f"header={header} must be a line of names with data below, near the top.")
     body = typical_rows(rows[header or 0 :])
     if not body:
         raise SetupError("It has no rows of numbers.")
-    width = statistics.mode(map(len, body))
+    width = max(statistics.multimode(map(len, body)))
     body = [_padded(row, width) for row in body]
     timed, numeric = (_columns_of(body, test) for test in (cells.is_time, cells.is_number))
     valued = sorted(timed + numeric) or list(range(width))
@@ -126,18 +128,18 @@ def _names_row(rows: Sequence[Row], wide: Sequence[int], width: int, valued: Seq
 
     def merit(index: int) -> tuple[int, ...]:
         row = _padded(rows[index], max(width, len(rows[index])))
-        shown = [row[place] for place in valued]
+        shown, comment = [row[place] for place in valued], row[0].startswith("#")
         return (
             not any(row[width + 1 :]),
             not row[0].endswith(":") and not any(map(cells.is_time, shown)),
             not all(map(cells.is_number, shown[1:] or shown)),
             # With so few columns, a line such as "Site,North" is as wide as the header.
-            len(valued) <= 3 and cells.is_time_name(row[valued[0]]),
+            (len(valued) <= 3 or comment) and cells.is_time_name(shown[0].lstrip("# ")),
             all(shown[1:]),
             # A blank line sets a preamble apart, but not rows that are indented under the names.
             all(map(any, rows[index : wide[-1]])) or not any(rows[i][0] for i in wide if i > index),
-            not row[0].startswith("#"),
-            -index if len(valued) > 1 else index,
+            not comment,
+            index if comment or len(valued) == 1 else -index,
         )
 
     return max(wide, key=merit)

@@ -1,5 +1,6 @@
 """Reads columns of numbers, with either decimal mark and any grouping of thousands."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hierarchy_core.modelling.data import cells
-from hierarchy_core.modelling.data.table import Column, Report, Table, listed
+from hierarchy_core.modelling.data.table import Column, Report, Table, listed, raw, trimmed
 from hierarchy_core.modelling.errors import SetupError
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -47,18 +48,15 @@ class Numbers:
         if not column.is_text:
             return None if pa.types.is_temporal(column.cells.type) else _floats(column.cells)
         if not self._has_commas and self.decimal != ",":
-            try:
+            with contextlib.suppress(pa.ArrowInvalid):
+                _floats(column.cells[:2000])  # A cast that fails is slow, so try a little first.
                 return _floats(column.cells)
-            except pa.ArrowInvalid:
-                pass
         text = self._without_unit(column)
         mark = self._mark(column.name, text)
-        if mark == "," and not _any(pc.match_substring(text, ".")):
-            text, mark = pc.replace_substring(text, ",", "."), "."
-        plain = pc.match_substring_regex(text, _PLAIN if mark == "." else r"^\d+$")
-        values = _floats(pc.if_else(plain, text, None))
+        values = _plain(text, mark)
         rows = np.flatnonzero(np.isnan(values))
-        values[rows] = _respelt(text.take(rows), mark)
+        others = text.take(rows).dictionary_encode()
+        values[rows] = _respelt(others.dictionary, mark)[others.indices.to_numpy()]
         rows = np.flatnonzero(np.isnan(values))
         return self._read_words(column, values, rows) if len(rows) else values
 
@@ -68,7 +66,7 @@ class Numbers:
             cells.WITH_UNIT.fullmatch(cell) for cell in column.sample() if not cells.is_absent(cell)
         ]
         units = {(match[1] or match[2] or "") if match else "" for match in found}
-        text = pc.utf8_trim_whitespace(column.cells)
+        text = trimmed(column.cells)
         if len(units) != 1 or units == {""}:
             return text
         column.unit = units.pop()
@@ -79,7 +77,7 @@ class Numbers:
         """Return a column's decimal mark: by its own cells, or else by the other columns'."""
         if self.decimal:
             return self.decimal
-        if not self._has_commas and not _any(pc.match_substring(text, ",")):
+        if not self._has_commas and b"," not in raw(text)[0]:
             return "."
         marks = _marks_in(text)
         if len(marks) == 1:
@@ -114,7 +112,7 @@ class Numbers:
         self, column: Column, values: np.ndarray, rows: np.ndarray
     ) -> np.ndarray | None:
         """Account for the cells that are no numbers: switches, missing readings or other text."""
-        encoded = pc.utf8_trim_whitespace(column.cells.take(rows)).dictionary_encode()
+        encoded = trimmed(column.cells.take(rows)).dictionary_encode()
         words, which = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
         strange = [word for word in words if not cells.is_absent(word) and word not in self.missing]
         if strange and len(rows) == len(values):
@@ -137,9 +135,9 @@ class Numbers:
 
 def _marks_in(text: Any) -> set[str]:
     """Return the marks that some cell shows beyond doubt to be decimal."""
-    marks = set()
+    marks, content = set(), raw(text)[0]
     for mark, other in _OTHER.items():
-        if not _any(pc.match_substring(text, mark)):
+        if mark.encode() not in content:
             continue
         for part in (text[:200], text):
             decimal = pc.match_substring_regex(part, _DECIMAL % (other, mark))
@@ -147,6 +145,23 @@ def _marks_in(text: Any) -> set[str]:
                 marks.add(mark)
                 break
     return marks
+
+
+def _plain(text: Any, mark: str) -> np.ndarray:
+    """Return the numbers that are plain but for their decimal mark, and NaN for other cells."""
+    content, edges = raw(text)
+    if not content:
+        return np.full(len(text), np.nan)
+    if mark == ",":
+        content = content.translate(bytes.maketrans(b",.", b".,"))
+    text = pa.StringArray.from_buffers(len(text), pa.py_buffer(edges), pa.py_buffer(content))
+    last = np.frombuffer(content, dtype=np.uint8).take(edges[1:] - 1, mode="clip")
+    likely = (last >= ord("0")) & (last <= ord("9")) & (np.diff(edges) > 0)
+    valid = pa.py_buffer(np.packbits(likely, bitorder="little"))
+    try:
+        return _floats(pa.StringArray.from_buffers(len(text), *text.buffers()[1:], valid))
+    except pa.ArrowInvalid:
+        return _floats(pc.if_else(pc.match_substring_regex(text, _PLAIN), text, None))
 
 
 def _respelt(text: Any, mark: str) -> np.ndarray:

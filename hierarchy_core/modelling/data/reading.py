@@ -106,7 +106,7 @@ def _clean(
     found = signals.read_signals(table, numbers, report)
     for name, (_, values) in found.items():
         signals.clear_codes(name, values, codes, report)
-    frame = pd.DataFrame({name: values for name, (_, values) in found.items()}, index)
+    frame = pd.DataFrame({name: values for name, (_, values) in found.items()}, index, copy=False)
     if index is None:
         frame = timeline.counted(frame, table.lines, empty, report)
     elif tags is None:

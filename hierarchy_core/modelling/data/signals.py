@@ -11,7 +11,15 @@ import pyarrow.compute as pc
 
 from hierarchy_core.modelling.data import cells
 from hierarchy_core.modelling.data.numbers import Numbers
-from hierarchy_core.modelling.data.table import Column, Report, Table, lines_named, listed
+from hierarchy_core.modelling.data.table import (
+    Column,
+    Report,
+    Table,
+    lines_named,
+    listed,
+    raw,
+    trimmed,
+)
 from hierarchy_core.modelling.errors import SetupError
 
 _QUALITY = re.compile(r"(.*?)(?:[\W_]*(quality|qual|status|flag)|[\W_]+(q))\)?(\.\d+)?", re.I)
@@ -31,21 +39,20 @@ def drop_empty(table: Table, report: Report) -> np.ndarray:
     """
     if not all(column.is_text for column in table.columns):
         return table.lines[:0]
-    texts = [pc.utf8_trim_whitespace(column.cells) for column in table.columns]
 
     def rows_of(words: Sequence[str]) -> np.ndarray:
-        rows = np.ones(len(table.lines), dtype=bool)
-        for text, word in zip(texts, words, strict=True):
-            if rows.any():
-                rows &= pc.equal(text, word).to_numpy(zero_copy_only=False)
-        return rows
+        rows = np.arange(len(table.lines))
+        for column, word in zip(table.columns, words, strict=True):
+            text = column.cells if len(rows) == len(table.lines) else column.cells.take(rows)
+            rows = rows[pc.equal(trimmed(text), word).to_numpy(zero_copy_only=False)]
+        return np.bincount(rows, minlength=len(table.lines)) > 0
 
-    empty = rows_of([""] * len(texts))
+    empty = rows_of([""] * len(table.columns))
     heading = rows_of([column.name for column in table.columns]) & ~empty
     if heading.any():
         report.note(f"Skipped the header again on {lines_named(table.lines[heading])}.")
-    pairs, lines = zip(table.columns, texts, strict=True), table.lines[empty]
-    table.columns = [c for c, text in pairs if c.name or pc.any(pc.not_equal(text, "")).as_py()]
+    lines = table.lines[empty]
+    table.columns = [each for each in table.columns if each.name or raw(each.cells)[0].strip()]
     table.keep(~(empty | heading))
     return lines
 
@@ -57,7 +64,7 @@ def take_tags(table: Table) -> pd.Index | None:
         if len(values) == 1 and column.is_text and _TAG.fullmatch(column.name):
             table.columns.remove(column)
             table.columns = values + [e for e in table.columns if _QUALITY.fullmatch(e.name)]
-            return pd.Index(pc.utf8_trim_whitespace(column.cells).to_pandas(), name=None)
+            return pd.Index(trimmed(column.cells).to_pandas(), name=None)
     return None
 
 
@@ -113,9 +120,7 @@ def _bad_rows(column: Column, report: Report) -> np.ndarray | None:
     named = _QUALITY.fullmatch(column.name)
     if not named and not any(map(_GOOD.fullmatch, column.sample())):
         return None
-    encoded = pc.utf8_trim_whitespace(
-        column.cells.cast(pa.string()).fill_null("")
-    ).dictionary_encode()
+    encoded = trimmed(column.cells.cast(pa.string()).fill_null("")).dictionary_encode()
     words = encoded.dictionary.to_pylist()
     said = [word for word in words if word]
     flagged = [word for word in said if _GOOD.fullmatch(word) or _BAD.fullmatch(word)]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 _MOST_LISTED = 6
 
@@ -60,6 +61,27 @@ class Report:
         self.notes.append(sentence)
         if doubt:
             self.doubts.append(sentence)
+
+
+def raw(text: Any) -> tuple[bytes, np.ndarray]:
+    """Return the bytes of all the cells, and where each begins and the last ends.
+
+    Searching and replacing in these is several times quicker than doing so cell by cell.
+    """
+    _, offsets, content = text.buffers()
+    edges = np.frombuffer(offsets, dtype=np.int32)[text.offset :][: len(text) + 1]
+    return bytes(memoryview(content or b"")[edges[0] : edges[-1]]), edges - edges[0]
+
+
+def trimmed(text: Any) -> Any:
+    """Return the cells without white space at their ends."""
+    content, edges = raw(text)
+    if content.isascii() and content:
+        codes = np.frombuffer(content, dtype=np.uint8)
+        ends = (codes.take(at, mode="clip") for at in (edges[:-1], edges[1:] - 1))
+        if all(each.min() > ord(" ") for each in ends):
+            return text
+    return pc.utf8_trim_whitespace(text)
 
 
 def listed(values: Iterable[Any]) -> str:

@@ -32,7 +32,7 @@ def read_text(
     content: bytes, encoding: str | None, decimal: str | None, header: int | None, report: Report
 ) -> Table:
     """Return the table in a delimited or whitespace-separated file."""
-    content = _as_utf8(content, encoding, report).replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\0")
+    content = _as_utf8(content, encoding, report).rstrip(b"\x1a\0")
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if re.search(rb"[\x01-\x08\x0e-\x19]", content[:4000]):
@@ -58,11 +58,11 @@ def read_text(
     body = _single_spaces(body) if delimiter == " " else body
     columns, numbers = _cut(body, delimiter, layout.width, width, skipped, report)
     table = Table(layout.columns(rows, columns), numbers)
-    if width > 1 and b"\n\n" in body and len(numbers):
+    unused = pc.equal(columns[0], "").to_numpy(zero_copy_only=False)
+    if width > 1 and unused.any():
         # Unlike a row of bare delimiters, a blank line is no sample.
         breaks = np.flatnonzero(np.frombuffer(body, dtype=np.uint8) == ord("\n"))
         blank = skipped + 2 + np.flatnonzero(np.diff(breaks) == 1)
-        unused = pc.equal(columns[0], "").to_numpy(zero_copy_only=False)
         table.keep(~(np.isin(numbers, blank) & unused))
     return table
 
@@ -76,7 +76,8 @@ def _as_utf8(content: bytes, encoding: str | None, report: Report) -> bytes:
     if encoding is None and content.isascii():
         return content
     try:
-        return content.decode(encoding or "utf-8").encode()
+        # Files that were joined together have a byte-order mark each.
+        return content.decode(encoding or "utf-8").replace("\ufeff", "").encode()
     except LookupError:
         raise SetupError(f"encoding={encoding!r} is unknown. Try 'cp1252' or 'utf-16'.") from None
     except UnicodeDecodeError as error:
@@ -105,9 +106,11 @@ def _delimiter(lines: Sequence[str], decimal: str | None) -> str:
         whole = sum(len(cell) for cell in filled if cells.is_value(cell))
         return several, whole / sum(map(len, filled)) if several else 0.0
 
+    last = [line for line in lines if line.strip()]
+    last = last[len(last) // 2 :]
     # These three appear in no number or date, so if they cut the rows at all, they are meant to.
     for delimiter in "\t;|":
-        if any(delimiter in line for line in lines) and merit(delimiter)[0]:
+        if 2 * sum(delimiter in line for line in last) > len(last) and merit(delimiter)[0]:
             return delimiter
     comma, space = merit(","), merit(" ")
     if decimal == "," and not any('"' in line for line in lines):
@@ -125,7 +128,7 @@ def _delimiter(lines: Sequence[str], decimal: str | None) -> str:
 def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
     """Return the rows, and the number of lines that each one ends after."""
     if delimiter == " ":
-        lines = [" ".join(line.split()) for line in lines]
+        lines = [re.sub("^# ", "#", " ".join(line.split())) for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows, ends = [], []
     try:
@@ -139,10 +142,13 @@ def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
 
 def _names(names: Row, line: str, data: Sequence[Row], width: int, delimiter: str) -> Row:
     """Return the header's names, each above its own column."""
-    if re.match(r"[#%](\s|$|[^\W\d])", names[0]) and (names[0][1:] or len(names) > width):
-        names = [names[0][1:].strip()] * bool(names[0][1:]) + names[1:]
+    if re.match(r"#\s*\w", names[0]):
+        names = [names[0].lstrip("# "), *names[1:]]
+    aligned = re.split(r"\s{2,}|\t", line.strip().lstrip("# "))
     if delimiter == " " and len(names) > width:
-        names = re.split(r"\s{2,}|\t", line.strip().lstrip("#% "))
+        # Names may hold single spaces if more stand between them, or have units after them.
+        with_units = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(names))
+        names = next((each for each in (aligned, with_units) if len(each) == width), names)
     first = data[0]
     used = max(index + 1 for row in data[:20] for index, cell in enumerate(row[:width]) if cell)
     if len(names) == used - 1:
@@ -171,6 +177,7 @@ def _cut(
 ) -> tuple[list[Any], np.ndarray]:
     """Return ``width`` columns of text, and each row's line. Most rows have ``usual`` cells."""
     odd: dict[int, str] = {}
+    quoted = b'"' in body
 
     def set_aside(row: Any) -> str:
         odd[row.number + skipped] = row.text
@@ -183,7 +190,7 @@ def _cut(
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
         pyarrow.csv.ParseOptions(
             delimiter=delimiter,
-            newlines_in_values=b'"' in body,
+            newlines_in_values=quoted,
             ignore_empty_lines=False,
             invalid_row_handler=set_aside,
         ),
@@ -191,7 +198,7 @@ def _cut(
     )
     every = skipped + 1 + np.arange(len(table) + len(odd))
     lines = np.delete(every, np.array(list(odd), dtype=int) - skipped - 1)
-    if b'"' in body and len(every) < body.count(b"\n"):
+    if quoted and len(every) < body.count(b"\n") + (not body.endswith(b"\n")):
         _check_quotes(body, skipped)
     columns = [column.combine_chunks() for column in table.columns]
     columns += [pa.repeat("", len(table))] * (width - usual)

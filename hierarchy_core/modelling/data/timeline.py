@@ -12,7 +12,14 @@ from hierarchy_core.modelling.checks import check_names
 from hierarchy_core.modelling.data import cells
 from hierarchy_core.modelling.data.dates import read_dates, read_times_of_day
 from hierarchy_core.modelling.data.numbers import Numbers
-from hierarchy_core.modelling.data.table import Column, Report, Table, lines_named, listed
+from hierarchy_core.modelling.data.table import (
+    Column,
+    Report,
+    Table,
+    lines_named,
+    listed,
+    trimmed,
+)
 from hierarchy_core.modelling.errors import SetupError
 
 _COUNTER = re.compile(r"|#|unnamed: ?\d+(\.\d+)?|index|level_\d|row|no\.?|nr\.?|id|sample", re.I)
@@ -49,12 +56,12 @@ def take_times(
         return None, ""
     else:
         chosen = found
-    table.columns.remove(chosen)
+    _take(table, chosen)
     index, unit = _read(chosen, table, day_first, numbers, report)
     untimed = pd.isna(index)
     if untimed.any():
-        lines, examples = table.lines[untimed], chosen.cells.filter(pa.array(untimed))
-        problem = f"no time in {chosen.name!r} on {lines_named(lines)}: {listed(examples[:1].to_pylist())}"
+        lines, example = table.lines[untimed], chosen.cells[int(untimed.argmax())].as_py()
+        problem = f"no time in {chosen.name!r} on {lines_named(lines)}: {listed([example])}"
         if len(lines) > max(_MOST_UNTIMED * len(index), 3) or untimed.all():
             raise SetupError(f"There is {problem}. Name the time column with time=, or give False.")
         report.note(f"Dropped rows, as there is {problem}.", doubt=True)
@@ -65,7 +72,7 @@ def take_times(
 def counted(
     frame: pd.DataFrame, lines: np.ndarray, empty: np.ndarray, report: Report
 ) -> pd.DataFrame:
-    """Number the rows. With no time to show it, an empty row is a sample that must keep its place."""
+    """Number the rows. With no time to show a gap, an empty row must keep its place."""
     empty = empty[empty < lines[-1]]
     if 0 < len(empty) < len(lines) - 1:
         report.note(f"Took the empty {lines_named(empty)} for missing samples.", doubt=True)
@@ -95,7 +102,7 @@ def in_order(frame: pd.DataFrame, lines: np.ndarray, report: Report) -> pd.DataF
         kept = "they differ, and the last readings were kept" if differ else "they were merged"
         report.note(f"Time stamps repeat on {lines_named(lines[repeats])}; {kept}.", doubt=differ)
         frame = pd.concat([frame[~shared], groups.last()]).sort_index()
-    steps = np.diff(frame.index.values).astype(float)
+    steps = np.diff(getattr(frame.index, "asi8", frame.index))
     if len(steps) and np.ptp(steps) > 0.01 * steps.min():
         ratios = np.array([steps.min(), steps.max()]) / np.median(steps)
         report.note(
@@ -103,6 +110,17 @@ def in_order(frame: pd.DataFrame, lines: np.ndarray, report: Report) -> pd.DataF
             "usual one. They are kept as written."
         )
     return frame
+
+
+def _take(table: Table, time: Column) -> None:
+    """Remove the time column, and the copies of it that some exports put before each signal."""
+    copies = [column for column in table.columns if time.name and column.name == time.name]
+    if not all(column.cells.equals(time.cells) for column in copies):
+        raise SetupError(
+            f"Several columns named {time.name!r} hold different times. Export the signals on "
+            "one time grid, or with a row for each reading: time, tag and value."
+        )
+    table.columns = [column for column in table.columns if column not in (time, *copies)]
 
 
 def _mostly(column: Column, test: Callable[[str], object]) -> bool:
@@ -133,12 +151,6 @@ def _find(table: Table, numbers: Numbers, report: Report) -> Column | None:
         if pa.types.is_temporal(column.cells.type) or _mostly(column, cells.is_time)
     ]
     dated = [column for column in timed if not _mostly(column, cells.is_clock)]
-    for column in dated[1:]:
-        if column.name == dated[0].name and not column.cells.equals(dated[0].cells):
-            raise SetupError(
-                f"Several columns named {column.name!r} hold different times. Export the signals "
-                "on one time grid."
-            )
     named = [column for column in table.columns if cells.is_time_name(column.name)]
     if timed or named:
         return (dated or timed or named)[0]
@@ -168,15 +180,15 @@ def _read(
     if pa.types.is_duration(column.cells.type):
         return pd.Index(column.cells.to_pandas().dt.total_seconds()), "s"
     if _mostly(column, cells.is_clock):
-        return pd.Index(read_times_of_day(pc.utf8_trim_whitespace(column.cells), report)), "s"
+        return pd.Index(read_times_of_day(trimmed(column.cells), report)), "s"
     clock = next((each for each in table.columns if _mostly(each, cells.is_clock)), None)
     compact = _mostly(column, re.compile(r"(19|20)\d\d[01]\d[0-3]\d").fullmatch)
     if _mostly(column, cells.is_time) or compact:
-        text = pc.utf8_trim_whitespace(column.cells)
+        text = trimmed(column.cells)
         if clock and all(":" not in each or each.endswith("00:00:00") for each in column.sample()):
             table.columns.remove(clock)
             day = pc.replace_substring_regex(text, "[ T]00:00:00$", "")
-            text = pc.binary_join_element_wise(day, pc.utf8_trim_whitespace(clock.cells), " ")
+            text = pc.binary_join_element_wise(day, trimmed(clock.cells), " ")
         return read_dates(text, day_first, report), ""
     values = numbers.read(column)
     if values is None:
