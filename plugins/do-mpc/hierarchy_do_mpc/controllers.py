@@ -125,6 +125,7 @@ class EconomicNMPC(NonlinearController):
     """
 
     name = "economic-nmpc"
+    tracks = ()
 
     def economics_of(self, context: hc.Context) -> hc.Economics:
         """Return the stack's economics."""
