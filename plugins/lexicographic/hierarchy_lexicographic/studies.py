@@ -153,6 +153,8 @@ def tank_replanning(*, noise: float = 0.05, slack: float = 0.01, seed: int = 0) 
     notes = [
         "The paper leaves the closed loop to future work, so every setting here is assumed.",
         "jump is the root-mean-square difference of the inflow between one plan and the next.",
+        "Alone, the economic stage is a linear program, and its solver returns a corner of the "
+        "optimal set. A solver that returns the centre would jump less.",
     ]
     return hc.Findings(rows, results=results, notes=notes)
 
