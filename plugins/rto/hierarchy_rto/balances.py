@@ -93,8 +93,13 @@ class Balances:
         return cls(model.variables, symbols, balances, model)
 
     @classmethod
-    def of_function(cls, equations: Equations, variables: Mapping[str, hc.Signal]) -> Self:
-        """Return the balances that a function gives as a list or a dictionary."""
+    def of_function(
+        cls, equations: Equations, variables: Mapping[str, hc.Signal], unsized: Collection[str] = ()
+    ) -> Self:
+        """Return the balances that a function gives as a list or a dictionary.
+
+        The ``unsized`` variables get nominal values that make their terms as large as the others.
+        """
 
         if not callable(equations):
             raise hc.SetupError(
@@ -112,6 +117,16 @@ class Balances:
         names = [f"balance {number + 1}" for number in range(count)]
         traced = hc.Model(numbered, inputs=variables, outputs=names)
         vectors, symbols = traced.symbols()
+        sizes = np.array([signal.nominal for signal in variables.values()])
+        pending = np.array([name in unsized for name in variables])
+        for _ in unsized:
+            slopes = np.nan_to_num(np.abs(traced.evaluate(sizes)[1]), posinf=0)
+            terms = (slopes * np.abs(sizes))[:, ~pending].max(axis=1, initial=0)
+            shares = (slopes[terms > 0] / terms[terms > 0, None]).max(axis=0, initial=0)
+            reached = pending & (shares > 0)
+            sizes[reached], pending = 1 / shares[reached], pending & ~reached
+        sized = dict(zip(variables, map(hc.Signal, sizes.tolist()), strict=True))
+        variables = {**variables, **{name: sized[name] for name in unsized}}
         return cls(variables, symbols, traced.function(*vectors)[2])
 
     def fit(

@@ -85,12 +85,11 @@ def reconcile(
         table = as_table(data, balances.signals)
     else:
         table = as_table(data)
-        typical = table.median().dropna()
-        guess = float(typical.abs().median()) if len(typical) else 1.0
-        nominal = dict.fromkeys([*table.columns, *unknown], guess) | typical.to_dict() | guesses
+        typical = table.median().dropna().to_dict() | guesses
         # A reading near zero says nothing of the signal's size, but its noise does.
-        nominal |= {name: x for name, x in noise.items() if abs(nominal.get(name, x)) < x}
-        equations = Balances.of_function(balances, {n: hc.Signal(x) for n, x in nominal.items()})
+        typical |= {name: x for name, x in noise.items() if abs(typical.get(name, 0)) < x}
+        variables = {name: hc.Signal(typical.get(name, 1.0)) for name in [*table, *unknown]}
+        equations = Balances.of_function(balances, variables, variables.keys() - typical.keys())
     check_names(noise, list(table.columns), "noise must name columns of the data")
     rows = []
     for readings in rows_of(table):

@@ -109,6 +109,16 @@ def test_nonlinear_unobservable_values_are_not_invented():
     assert found.classes.xc[0] == "non-redundant"
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_classes_do_not_depend_on_the_units_of_what_is_unmeasured(unit):
+    def balances(v):
+        return [v.a - v.b / unit, v.b / unit - v.c / unit - v.d * unit]
+
+    found = reconcile(balances, {"a": 5e6}, noise={"a": 1e4}, unknown=["b", "c", "d"])
+    assert list(found.classes.iloc[0]) == ["non-redundant", "observable"] + ["unobservable"] * 2
+    assert found.values.b[0] == pytest.approx(5e6 * unit)
+
+
 def test_a_model_gives_its_own_balances():
     model = hc.Model(
         lambda v: {"h": v.feed + v.leak - 2 * np.sqrt(v.h), "out": 2 * np.sqrt(v.h)},

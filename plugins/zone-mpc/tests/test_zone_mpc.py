@@ -254,3 +254,32 @@ def test_a_plan_that_it_cannot_follow_is_reported():
         stack({0: plan}).run(steps=2)
     events = stack({0: hc.Plan(active={"w": 1})}).run(steps=3).events
     assert ["its model has no w" in message for message in events.message] == [True]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_conflicting_zones_on_badly_scaled_plants_always_give_a_move(seed):
+    random = np.random.default_rng(seed)
+    inputs, outputs = (
+        {f"{letter}{i}": 10 ** random.uniform(-3, 3) for i in range(random.integers(1, 5))}
+        for letter in "uy"
+    )
+    functions = {
+        (y, u): (
+            [random.normal() * outputs[y] / inputs[u]],
+            np.polymul([random.uniform(2, 30), 1], [random.uniform(0.1, 5), 1]),
+            random.uniform(0, 4),
+        )
+        for y in outputs
+        for u in inputs
+    }
+    bounds = {u: (-size, size) for u, size in inputs.items()}
+    controller = ZoneMPC(
+        horizon=40,
+        moves=5,
+        zones={y: (random.normal(0, 0.4) + np.array([0, 0.1])) * x for y, x in outputs.items()},
+        output_weights={"y0": outputs["y0"] ** -2},
+        move_weights={u: seed % 2 * 0.01 / size**2 for u, size in inputs.items()},
+    )
+    model = hc.Model.from_transfer_functions(functions, bounds=bounds)
+    result = hc.Stack(model, dt=1, controller=controller, strict=True).run(steps=30)
+    assert set(result.solves.status) <= {"solved", "softened"}
