@@ -70,6 +70,7 @@ def test_zone_mpc_settles_where_the_loss_map_says(feed, estimated):
     found = Problem(plant).loss_map({"soc": soc}, {"feed": [feed]})
     inputs = ["flow", "heat"]
     assert not result.summary()["failures"]
+    assert result.events["message"].str.contains("a is released").any() == (feed < 1)
     predicted = found.values["soc"].loc[feed, inputs].tolist()
     assert result.frame.loc[74, inputs].tolist() == pytest.approx(predicted, rel=1e-3)
     assert result.earnings.iloc[-1] / 0.5 == pytest.approx(found.profit[feed], rel=1e-4)

@@ -39,7 +39,8 @@ def btx(*, steady: bool = False, analyser: bool = False) -> hc.SimulatedPlant:
     temperatures such as ``T1_10``, which is stage 10 of column 1.
 
     Args:
-        steady: Give the 164 steady balances alone, in place of the 246 differential equations.
+        steady: Fix the holdups, which play no part at steady state. That leaves 164 of the 246
+            equations, with the same steady states and no hydraulic lags.
         analyser: Whether the feed's composition is measured.
     """
     economics = hc.Economics(
@@ -71,15 +72,14 @@ def _model(steady: bool, analyser: bool) -> hc.Model:
         purities = {"Xb": v.xb1_41, "Xt": v.xt2_41, "Xx": 1 - v.xb2_1 - v.xt2_1}
         return first | second | products | purities
 
-    variables = _rough_profiles()
+    states = _rough_profiles()
     if not steady:
         holdups = (f"M{column}_{stage}" for column in (1, 2) for stage in range(1, _STAGES + 1))
-        variables |= dict.fromkeys(holdups, hc.Signal(0.5, unit="kmol"))
+        states |= dict.fromkeys(holdups, hc.Signal(0.5, unit="kmol"))
     temperatures = (f"T{column}_{stage}" for column in (1, 2) for stage in _MEASURED_STAGES)
     model = hc.Model(
         equations,
-        states={} if steady else variables,
-        algebraics=variables if steady else {},
+        states=states,
         inputs=_INPUTS,
         disturbances=dict.fromkeys(
             ("d1", "d2"), hc.Signal(unit="mol/mol", bounds=(-0.15, 0.15), measured=analyser)
@@ -101,7 +101,7 @@ def _column(
     reflux, boilup = v[f"LT{column}"], v[f"VB{column}"]
     stages, trays = range(1, _STAGES + 1), range(2, _STAGES)
     if steady:
-        holdup: dict[int, Any] = dict.fromkeys(stages, 1.0)
+        holdup: dict[int, Any] = dict.fromkeys(stages, 0.5)
         down = {i: reflux + feed if i <= _FEED_STAGE else reflux for i in trays}
         top, bottom = boilup - reflux, reflux + feed - boilup
     else:

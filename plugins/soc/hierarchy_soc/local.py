@@ -176,9 +176,9 @@ class LocalProblem:
         allowed = np.zeros(self.gy.T.shape, dtype=bool)
         for group, measurements in zip(groups, blocks.values(), strict=True):
             rows = self._enough(measurements, group)
-            gain = self.gy[np.ix_(rows, group)] / self.wn[rows, None]
+            own = self.gy[np.ix_(rows, group)] / self.wn[rows, None]
             h[np.ix_(group, rows)] = algebra.orthonormal(
-                algebra.exact_local(gain, self._drift[rows])
+                algebra.exact_local(own, self._drift[rows])
             )
             allowed[np.ix_(group, rows)] = True
         rows = np.flatnonzero(allowed.any(axis=0)).tolist()
