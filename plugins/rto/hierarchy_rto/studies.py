@@ -57,5 +57,6 @@ def williams_otto(*, steps: int = 1200, constrained: bool = False) -> hc.Finding
             "Modifier adaptation takes its gradients from probes of the plant, free of noise.",
             "The published optima are those in public implementations of this benchmark.",
             "The sample time, the tuning and the choice of measurements are assumed.",
+            "The constrained variant's limit on xA and range of FB are assumed.",
         ],
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import Array, Law
+from hierarchy_core.toolkit import Array, Law, check_size
 from hierarchy_mpc import Prediction
 
 # A slack s costs (s + _LEAD)^2, with s in units of the signal's reach. So the penalty starts
@@ -90,6 +90,12 @@ def doubling_blocks(count: int) -> np.ndarray:
 def soften(prediction: Prediction, cost: Array, ranges: Sequence[SoftRange]) -> Softened:
     """Add the slacks of these ranges to a prediction and to its least-squares rows."""
     size, count = prediction.size, sum(each.slacks for each in ranges)
+    height = len(cost) + 2 * count + sum(len(side) for each in ranges for side in each.sides)
+    check_size(
+        6 * height * (cost.shape[1] + count),
+        f"With {len(ranges)} zones and {count} slack variables, the problem",
+        "Use a shorter horizon or fewer zones, and leave every_sample off",
+    )
 
     def widen(rows: Array) -> Array:
         return np.hstack([rows[:, :size], np.zeros((len(rows), count)), rows[:, size:]])

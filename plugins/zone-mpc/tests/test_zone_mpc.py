@@ -147,6 +147,20 @@ def test_zones_outrank_active_inputs_which_outrank_targets():
     assert end.y == pytest.approx(1, abs=1e-6)
 
 
+def test_it_rests_on_a_zone_an_active_output_and_an_input_bound_at_once():
+    plan = hc.Plan({"c": 0}, combinations={"c": {"z": 1}}, active={"y": 1.5, "a": 2})
+    result = stack({0: plan}, zones={"y": (1.5, None), "a": (None, 2)}).run(steps=120)
+    assert list(result.frame.iloc[-1][["y", "a", "b"]]) == pytest.approx([1.5, 2, -1], abs=1e-6)
+
+
+def test_too_many_slacks_are_refused_before_they_are_allocated(monkeypatch):
+    monkeypatch.setenv("HIERARCHY_MEMORY_GB", "0.1")
+    options = {"horizon": 1000, "zones": {"y": (0, 1), "z": (0, 1)}}
+    stack(**options).run(steps=1)
+    with pytest.raises(hc.SetupError, match="1998 slack variables"):
+        stack(**options, every_sample=True).run(steps=1)
+
+
 def test_a_new_h_gives_no_bump():
     # Both plans mean y = 1 and z = 0.4, which needs a = 0.5 and b = 0.4 under d = 0.3.
     first = hc.Plan(
