@@ -229,6 +229,7 @@ def test_guesses_and_losses_are_warned_of(read, content, message, values):
         ('time,x\n0,1\n1,"2\n2,3\n3,4\n', "Line 3.*quotation"),
         ("Time,a,Time,b\n10:00:00,1,10:00:05,2\n10:01:00,1,10:01:09,2\n", "different times"),
         ("time,a,time,b\n0,1,0.5,2\n1,1,1.7,2\n", "different times"),
+        ("time,x\n99:99,1\n", "no time"),
         ("time,x\n", "no rows"),
         ("", "no rows"),
         (bytes(range(256)), "not text"),
@@ -345,16 +346,12 @@ def test_any_mix_of_habits_gives_the_numbers_back(
     same(read(text.encode(encoding)), expected)
 
 
+PIECES = [*',;\t \n\n\n"#.-', "1", "23", "4.5", "time", "x", "Bad", "Quality", "G", "é"]
+PIECES += ["2024-01-05", "1/2/24", "10:30", "0,1\n", "1,2\n", "time,x\n"]
+
+
 @settings(seeded, max_examples=200)
-@given(
-    st.lists(
-        st.sampled_from(
-            [*',;\t \n\n\n"#.-', "1", "23", "4.5", "time", "x", "Bad", "Quality", "G", "é"]
-            + ["2024-01-05", "1/2/24", "10:30", "0,1\n", "1,2\n", "time,x\n"]
-        ),
-        max_size=25,
-    )
-)
+@given(st.lists(st.sampled_from(PIECES), max_size=25))
 def test_any_jumble_is_read_cleanly_or_refused(read, pieces):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hc.HierarchyWarning)

@@ -61,4 +61,6 @@ def prbs(
     best = min((sequence[(places + start) % len(sequence)] for start in starts), key=imbalance)
     low, high = np.transpose(list(ends.values()))
     index = pd.Index(np.arange(steps) * check_positive(dt, "dt"), name="time")
-    return pd.DataFrame(np.where(best, high, low).repeat(hold, axis=0)[:steps], index, list(ends))
+    return pd.DataFrame(
+        np.repeat(np.where(best, high, low), hold, axis=0)[:steps], index, list(ends)
+    )

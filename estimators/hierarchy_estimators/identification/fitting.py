@@ -126,13 +126,13 @@ class Fit(Generic[Form]):
         noises = [Noise.fitted(self.record, errors) for errors in self.errors]
         return dataclasses.replace(self, noises=noises)
 
-    def refined(self, tolerance: float = 1e-4) -> Self:
+    def refined(self, tolerance: float = 1e-4) -> "Fit[Form]":
         """Return the nearest local optimum of ``theta``."""
         if not len(self.structure.theta):
             return self
         latest = self
 
-        def fit_at(theta: Array) -> Self:
+        def fit_at(theta: Array) -> Fit[Form]:
             nonlocal latest
             if not np.array_equal(theta, latest.structure.theta):
                 latest = dataclasses.replace(self, structure=self.structure.at(theta))
@@ -149,7 +149,7 @@ class Fit(Generic[Form]):
         )
         return fit_at(solution.x)
 
-    def polished(self) -> Self:
+    def polished(self) -> "Fit[Form]":
         """Fit noise models and plant in turn: a prediction-error fit of a Box-Jenkins model."""
         fit = self
         for _ in range(6):

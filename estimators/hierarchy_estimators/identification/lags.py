@@ -14,6 +14,7 @@ from hierarchy_estimators.identification.fitting import Fit, slowness
 from hierarchy_estimators.identification.record import Record
 
 _STEP = 1e-6
+_MOST_ROUNDS = 4
 # The limits of a lag: it is over within a sample, or it acts as an integrator would.
 _SHORTEST_LAG, _LONGEST_LAG_IN_RECORDS = 0.05, 30
 _LONGEST_DELAY_IN_RECORDS = 0.2
@@ -211,16 +212,14 @@ def fit_lags(record: Record, output: int, order: int | None) -> Fit[Lags]:
         for channel in fit.structure.channels:
             fit = _with(fit, channel.source, _second_order(channel))
     fit = fit.refined(1e-3).polished()
-    for _ in range(3):
-        before = fit.score
+    for _ in range(_MOST_ROUNDS):
+        before, size = fit.score, fit.structure.size
         for source in sources:
-            trials = [
-                _with(fit, source, channel).refined(1e-3)
-                for channel in _alternatives(fit, source, order)
-            ]
+            options = _alternatives(fit, source, order)
+            trials = [_with(fit, source, channel).refined(1e-3) for channel in options]
             fit = min([fit, *trials], key=lambda each: each.score).reweighted()
         fit = fit.polished()
-        if fit.score > before - 5:
+        if fit.structure.size == size and fit.score > before - 5:
             break
     return fit
 
@@ -233,7 +232,7 @@ def gain_errors(fit: Fit[Lags]) -> Array:
     """
     fit, structure = fit.reweighted(), fit.structure
     lags = [_simplified(channel).theta[1] for channel in structure.channels]
-    lag = min(max(lags, default=math.inf), math.log(len(fit.record) / 20))
+    lag = min(max(lags, default=math.log(len(fit.record) / 20)), math.log(len(fit.record) / 3))
     probes = tuple(Channel(source, (0.0, lag)) for source in range(structure.sources))
     wider = dataclasses.replace(structure, channels=structure.channels + probes)
     trial = dataclasses.replace(fit, structure=wider)

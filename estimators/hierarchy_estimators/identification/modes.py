@@ -73,7 +73,7 @@ class Modes:
     @property
     def size(self) -> int:
         """The number of independent unknowns."""
-        return self.terms + self.order * len(self.c) + np.count_nonzero(self.delays)
+        return self.terms + self.order * len(self.c) + sum(map(bool, self.delays))
 
     @property
     def runs_free(self) -> bool:
@@ -135,6 +135,12 @@ class Modes:
         b = self._complex(coefficients[: self.terms])
         return (self.c / (1 - np.exp(self.exponents)) @ b.T).real
 
+    def without(self, mode: int) -> Self:
+        """Return the structure less one mode."""
+        kept = np.arange(len(self.paired)) != mode
+        fields = self.exponents[kept], self.c[:, kept], self.paired[kept], self.unstable[kept]
+        return type(self)(*fields, self.delays)
+
     def matrices(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """Return the real A, B and C, with states of about the size of the scaled outputs."""
         sizes = np.linalg.norm(self.c, axis=0)
@@ -157,19 +163,25 @@ class Modes:
         return block_diag(*a), np.vstack(b), np.vstack(c).T
 
     def _responses(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        """Return each mode's response to each input, and to its own state in each segment."""
-        forced = np.empty((len(record), len(self.delays), len(self.paired)), dtype=complex)
-        free = np.zeros((len(record), len(record.starts), len(self.paired)), dtype=complex)
+        """Return each mode's response to each input, and to what came before each segment.
+
+        That is its own state, and an unknown level of the inputs still in a dead time.
+        """
+        waits = sorted({delay for delay in self.delays if delay > 1})
+        count, modes = len(self.delays), len(self.paired)
+        forced = np.empty((len(record), count, modes), dtype=complex)
+        free = np.zeros((len(record), len(record.starts), 1 + len(waits), modes), dtype=complex)
         for index, rows in enumerate(record.segments):
-            u = delayed(record.u[rows], self.delays)
+            steps = np.arange(rows.stop - rows.start)
+            drives = np.hstack([delayed(record.u[rows], self.delays), steps[:, None] < waits])
             for mode, exponent in enumerate(self.exponents):
                 pole = np.exp(exponent)
-                forced[rows, :, mode] = _run(pole if self.paired[mode] else pole.real, u)
-                steps = np.arange(len(u)) - self.unstable[mode] * (len(u) - 1)
-                # Subnormal numbers would slow down every later product.
-                alive = np.flatnonzero(exponent.real * steps > -40)
-                free[rows.start + alive, index, mode] = np.exp(exponent * steps[alive])
-        return forced, free
+                responses = _run(pole if self.paired[mode] else pole.real, drives)
+                forced[rows, :, mode], free[rows, index, 1:, mode] = np.hsplit(responses, [count])
+                ages = steps - self.unstable[mode] * steps[-1]
+                free[rows, index, 0, mode] = np.exp(exponent * ages)
+        free[np.abs(free) < 1e-20] = 0  # Subnormal numbers would slow down every later product.
+        return forced, free.reshape(len(record), -1, modes)
 
     def _real(self, values: np.ndarray) -> Array:
         """Return the real parts of values by mode, then the imaginary parts of complex modes."""
@@ -196,14 +208,14 @@ def _run(pole: complex, drive: np.ndarray) -> np.ndarray:
 
 
 def fit_modes(
-    record: Record, delays: Sequence[int], order: int | None, rival: float = math.inf
+    record: Record, delays: Sequence[float], order: int | None, rival: float = math.inf
 ) -> Fit[Modes] | None:
     """Return the model that Schwarz's criterion prefers, with or without the given dead times.
 
     The order rises until the score stops falling, or falls too slowly to reach the ``rival``.
     """
     best = None
-    for option in dict.fromkeys([tuple(delays), (0,) * len(delays)]):
+    for option in dict.fromkeys([tuple(map(int, delays)), (0,) * len(delays)]):
         lowest = [math.inf] * _PATIENCE
         for fit in _rising_orders(record, option, order):
             best = fit if best is None or fit.score < best.score else best
@@ -211,7 +223,30 @@ def fit_modes(
             progress = lowest[-1 - _PATIENCE] - lowest[-1]
             if 3 * progress <= lowest[-1] - min(rival, best.score):
                 break
-    return best and best.polished()
+    return best and _improved(best.polished(), fixed_order=order is not None)
+
+
+def _improved(fit: Fit[Modes], *, fixed_order: bool) -> Fit[Modes]:
+    """Shift dead times by a sample, and drop modes, while that helps.
+
+    N4SID also finds the modes of the disturbances, which here belong in the noise model.
+    """
+    while True:
+        modes, weighted = fit.structure, fit.reweighted()
+        shifts = np.vstack([sign * np.eye(len(modes.delays), dtype=int) for sign in (1, -1)])
+        options = [
+            dataclasses.replace(modes, delays=tuple(delays))
+            for delays in (shifts + modes.delays).tolist()
+            if min(delays) >= 0
+        ]
+        if not fixed_order and len(modes.paired) > 1:
+            options += [modes.without(mode) for mode in range(len(modes.paired))]
+        trials = [dataclasses.replace(weighted, structure=option) for option in options]
+        trials.sort(key=lambda each: each.score)
+        best = min((each.refined(1e-3) for each in trials[:3]), key=lambda each: each.score)
+        if best.score > fit.score - 1:
+            return fit
+        fit = min(best, best.polished(), key=lambda each: each.score)
 
 
 def _rising_orders(

@@ -66,10 +66,15 @@ def _draw_steps(figure: SubFigure, result: "Identification") -> None:
     times, responses = _step_responses(model, len(result.data))
     sources = [*model.inputs, *model.disturbances]
     panels = figure.subplots(len(model.outputs), len(sources), sharex=True, squeeze=False)
+    # Each row shares a scale for moves of the size tested, so that a slight effect looks slight.
+    moves = result.data[sources].std().to_numpy()
+    effects = responses * moves
+    reach = np.array([effects.min(axis=(0, 2)), effects.max(axis=(0, 2))])
     for (row, column), panel in np.ndenumerate(panels):
         output = list(model.outputs)[row]
         gain, error = result.gains.loc[output, sources[column]]
         panel.axhspan(gain - 2 * error, gain + 2 * error, color=_MODEL, alpha=0.15, linewidth=0)
+        panel.update_datalim([(0, end) for end in reach[:, row] / moves[column]])
         panel.plot(times, responses[:, row, column], color=_MODEL)
         panels[row, 0].set_ylabel(output)
         panels[0, column].set_title(sources[column], fontsize="medium")

@@ -127,7 +127,7 @@ def _best_fits(record: Record, method: str, order: int | None) -> Sequence[Fit]:
         return [lags.fit_lags(record, output, order) for output in outputs]
     separate = [lags.fit_lags(record, output, None) for output in outputs]
     paths = [[fit.structure.channel(source) for fit in separate] for source in sources]
-    delays = [int(min((each.theta[0] for each in path if each), default=0)) for path in paths]
+    delays = [min((each.theta[0] for each in path if each), default=0) for path in paths]
     rival = sum(fit.score for fit in separate) - _MARGIN if method == "auto" else np.inf
     joint = fit_modes(record, delays, order, rival)
     if method == "auto" and (joint is None or joint.score > rival):

@@ -52,11 +52,12 @@ class Identification:
         return draw(figure, self)
 
     def __repr__(self) -> str:
-        model, unit = self.model, self.model.time_unit or "samples or time units"
+        model = self.model
         timing = f"dt = {model.dt:g}" if model.dt else "continuous"
+        timing += f", time in {model.time_unit}" if model.time_unit else ""
         fit = self.fit.rename(columns={"fit": "held-out fit %", "training_fit": "training fit %"})
         lines = [
-            f"{self.method}, {len(model.states)} states, {timing}, time in {unit}",
+            f"{self.method}, order {len(model.states)}, {timing}",
             f"{len(self.data) - self.held_out} samples fitted, {self.held_out} held out",
             "",
             fit.dropna(axis=1, how="all").rename_axis(None).to_string(float_format="{:.3g}".format),

@@ -5,7 +5,8 @@ import unicodedata
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d{1,3}([.,'\u2019 ]\d{3})+|\d*)[.,]?\d*([ed][-+]?\d+)?", re.I)
 WITH_UNIT = re.compile(
-    r"([$\xa3\xa5\u20ac])? ?[-+\u2212]?[\d.,]{0,30}\d\s*([%\xb0\u20ac]\w?|(?<=\s)[^\W\d][\w/]{0,9})?"
+    r"([$\xa3\xa5\u20ac])? ?[-+\u2212]?[\d.,]{0,30}\d"
+    r"\s*([%\xb0\u20ac]\w?|(?<=\s)[^\W\d][\w/]{0,9})?"
 )
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"

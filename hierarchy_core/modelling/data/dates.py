@@ -55,9 +55,8 @@ def read_times_of_day(text: Any, report: Report) -> np.ndarray:
     if not pc.any(pc.match_substring_regex(text[:100], r":.*[:.,]|(?i)m")).as_py():
         report.note(f"Read times such as {text[0].as_py()!r} as hours and minutes.", doubt=True)
     known = np.isfinite(seconds)
-    seconds[known] = (
-        np.unwrap(seconds[known], period=86400) if seconds[known].max() < 86400 else seconds[known]
-    )
+    if seconds[known].max(initial=0) < 86400:
+        seconds[known] = np.unwrap(seconds[known], period=86400)
     return seconds
 
 
