@@ -14,7 +14,7 @@ from hierarchy_cl_drto.rollout import Rollout
 from hierarchy_cl_drto.simultaneous import count_variables
 from hierarchy_cl_drto.table import Kind, Table
 from hierarchy_cl_drto.wiring import Wiring
-from hierarchy_core.toolkit import Array, check_names, check_size, foresee
+from hierarchy_core.toolkit import Array, check_count, check_names, check_size, foresee
 
 
 class ClosedLoopDRTO(DynamicOptimizer):
@@ -36,6 +36,8 @@ class ClosedLoopDRTO(DynamicOptimizer):
         final_references: (low, high) for references in the last interval: end-point constraints.
         route: "reduced" searches over the references with exact derivatives. "kkt" solves one NLP
             with the QPs' optimality conditions, which is slower and serves as a check.
+        starts: Further searches from scattered references, for the first plan and after a change
+            of prices or limits. Saturation can give the problem several local optima.
         degree: For a nonlinear model, the Radau collocation points per sample. 1 is backward Euler.
         replan_beyond: Plan early when an output departs from the prediction by more than this.
         model: A model of its own. ``model.linearize()`` gives linear prediction.
@@ -54,6 +56,7 @@ class ClosedLoopDRTO(DynamicOptimizer):
         reference_bounds: Ranges | None = None,
         final_references: Ranges | None = None,
         route: Literal["reduced", "kkt"] = "reduced",
+        starts: int = 0,
         degree: int = 3,
         replan_beyond: Mapping[str, float] | None = None,
         model: hc.Model | None = None,
@@ -69,6 +72,7 @@ class ClosedLoopDRTO(DynamicOptimizer):
         check_names([prediction], ("rigorous", "hybrid", "bilevel"), "prediction")
         check_names([route], ("reduced", "kkt"), "route")
         self.prediction, self.route = prediction, route
+        self.starts = check_count(starts, "starts", minimum=0)
         self.clipping, self.feedback = clipping, feedback
         self.final_references = checked_ranges(final_references, "final_references")
 
@@ -108,12 +112,15 @@ class ClosedLoopDRTO(DynamicOptimizer):
         rollout = exact if self._wiring is self._exact else self._rollout(self._wiring, estimate)
         problem = Problem(rollout, objective, decisions, in_force, self._programs)
         problem.add_start(decisions.nearest(in_force))
-        if self._needs_fresh_start(problem):
+        if fresh := self._needs_fresh_start(problem):
             problem.add_start(decisions.nearest(self._steady_table(in_force)))
-        answer = problem.solve(self.route)
-        issued, kept = problem.replay(answer, exact, self.every)
+            problem.hasten()
+        answer = problem.solve(self.route, scattered=self.starts * fresh)
+        issued = problem.replay(answer, exact, self.every)
 
-        notes = objective.breaches((issued if kept else answer).valuation)
+        # A breach that only the replay shows is the approximation's error, and no softened limit.
+        replaced = issued.details["kept"] or issued.details["repaired"]
+        notes = objective.breaches((issued if replaced else answer).valuation)
         rate = float(issued.valuation.rates.max())
         self.memory = {**self.memory, "market": self._market()[-1], "rate": rate}
         samples, count = range(self.horizon + 1), len(decisions.scale)
@@ -123,15 +130,14 @@ class ClosedLoopDRTO(DynamicOptimizer):
                 for name in self._tracked
             },
             prediction=self._prediction(self._exact, issued.trajectory.states),
-            status=hc.Status.SOFTENED if notes else answer.status,
+            status=hc.Status.SOFTENED if notes else issued.status,
             objective=objective.dt * float(issued.valuation.rates.sum()),
             notes=notes,
             details={
                 "promised": objective.dt * float(answer.valuation.rates.sum()),
-                "kept": float(kept),
                 "decisions": count,
                 "variables": count_variables(self._wiring, rollout.stages, count, objective),
-                **answer.details,
+                **issued.details,
             },
         )
 
@@ -186,9 +192,14 @@ class ClosedLoopDRTO(DynamicOptimizer):
                 ends[:, -1] = np.clip(ends[:, -1], *final)
             span, signal = (ends[1] - ends[0]).max(), self._model.signals[name]
             ranges.append(ends)
-            scale += [span if 0 < span < 100 * signal.scale else signal.scale] * count
-        low, high = np.hstack(ranges) / scale
-        return Decisions(np.concatenate(slots), np.concatenate(columns), np.array(scale), low, high)
+            # Beside a known nominal value, a far-off end stands for "none".
+            widest = 100 * signal.scale if signal.nominal else np.inf
+            scale += [span if 0 < span < widest else signal.scale] * count
+        bounds = np.hstack(ranges) / scale
+        first = count * np.arange(len(self._tracked))
+        return Decisions(
+            np.concatenate(slots), np.concatenate(columns), np.array(scale), bounds, first
+        )
 
     def _needs_fresh_start(self, problem: Problem) -> bool:
         """Tell whether the plan in force may be far from the best: at first, or after a change."""

@@ -48,7 +48,7 @@ class _Limits(NamedTuple):
 class LocalModel:
     """A convex quadratic and linearised limits, with cutting planes for both."""
 
-    def __init__(self, objective: Objective, bounds: tuple[Array, Array], size: float) -> None:
+    def __init__(self, objective: Objective, bounds: Array, size: float) -> None:
         self._low, self._high = objective.low.ravel(), objective.high.ravel()
         self._bounds, self._size = bounds, size
         self._cuts: deque[tuple[Trial, _Limits]] = deque(maxlen=_MOST_CUTS)
@@ -82,7 +82,7 @@ class LocalModel:
         The QP's variables are the change, the rise along the cutting planes, and the slacks.
         """
         count, gradient = len(here.decisions), -here.gradient / self._size
-        lower, upper = np.clip(np.array(self._bounds) - here.decisions, -radius, radius)
+        lower, upper = np.clip(self._bounds - here.decisions, -radius, radius)
         pinned = (lower > -1e-12) & (gradient > 0) | (upper < 1e-12) & (gradient < 0)
         hessian = self._convex(here, np.abs(gradient[~pinned]).max(initial=0) / radius)
         planes, gaps = self._planes(here, gradient, hessian)

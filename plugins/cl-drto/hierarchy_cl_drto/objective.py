@@ -7,7 +7,7 @@ import numpy as np
 
 import hierarchy_core as hc
 from hierarchy_cl_drto.buffered import Buffered
-from hierarchy_core.toolkit import Array, BoundEconomics, scales
+from hierarchy_core.toolkit import Array, BoundEconomics, column
 
 # Breaking a limit by 1 % of the quantity's size, for one sample, costs 100 samples of profit.
 LIMIT_PENALTY = 1e4
@@ -25,6 +25,7 @@ class Valuation:
         gradients, hessians, jacobians: Of the profit rate and of ``limited``, by the signals.
     """
 
+    signals: Array
     rates: Array
     gradients: Array
     hessians: Array
@@ -48,16 +49,21 @@ class Objective:
         prices, low, high: A row per sample. The limits are divided by their sizes.
     """
 
-    def __init__(self, economics: BoundEconomics, model: hc.Model, horizon: int, dt: float) -> None:
+    def __init__(self, economics: BoundEconomics, horizon: int, dt: float) -> None:
         self.economics, self.horizon, self.dt = economics, horizon, dt
-        declared = model.signals
-        self._scale = scales({name: declared[name] for name in economics.signals})
         signals, prices = economics.function.sx_in()
         profit, limited = economics.function(signals, prices)
         limited = limited / economics.scales
+        _, lows, highs = economics.details(signals, prices)
+        banded = column(signals[economics.signals.index(name)] for name in economics.banded)
+        pull = ca.SX.sym("pull")
+        off_centre = (2 * banded - lows - highs) / ca.fmax(highs - lows, 1e-12)
+        profit -= pull * ca.sum1(ca.sqrt(1 + off_centre**2))
         hessian, gradient = ca.hessian(profit, signals)
         results = [profit, gradient, hessian, limited, ca.jacobian(limited, signals).T]
-        terms = ca.Function("terms", [signals, prices], [ca.densify(ca.vec(r)) for r in results])
+        terms = ca.Function(
+            "terms", [signals, prices, pull], [ca.densify(ca.vec(r)) for r in results]
+        )
         self._terms = Buffered(terms.map(horizon))
 
     def foresee(self, now: float) -> None:
@@ -68,17 +74,21 @@ class Objective:
         low, high = economics.limits(self.times, now=now, dt=self.dt)
         self.low, self.high = low.T / economics.scales, high.T / economics.scales
 
-    def value(self, signals: Array) -> Valuation:
-        """Return the economics of the watched signals, a row per sample."""
-        count = len(self._scale)
+    def value(self, signals: Array, *, pull: float = 0.0) -> Valuation:
+        """Return the economics of the watched signals, a row per sample.
+
+        ``pull`` is a cost for each half-width that a signal lies from the centre of its band.
+        """
+        count = len(self.economics.signals)
         rates, gradients, hessians, limited, jacobians = (
-            result.copy() for result in self._terms(signals[:, :count], self.prices)
+            result.copy() for result in self._terms(signals[:, :count], self.prices, np.array(pull))
         )
         if not np.isfinite(rates.sum() + limited.sum()):
             raise hc.SolveError("The profit or a limited quantity is not finite in the prediction.")
         for derivatives in (gradients, hessians, jacobians):
             derivatives[~np.isfinite(derivatives)] = 0
         return Valuation(
+            signals[:, :count],
             rates[:, 0],
             gradients,
             hessians.reshape(self.horizon, count, count),
@@ -89,7 +99,7 @@ class Objective:
 
     def size(self, valuation: Valuation) -> float:
         """Return a typical profit rate: the largest, or what 1 % of a signal changes it by."""
-        nudge = self._scale / 100
+        nudge = np.abs(valuation.signals).max(axis=0) / 100
         change = abs(valuation.gradients) @ nudge + abs(valuation.hessians) @ nudge @ nudge / 2
         return float(max(abs(valuation.rates).max(), change.max()))
 

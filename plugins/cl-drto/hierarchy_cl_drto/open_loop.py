@@ -136,7 +136,7 @@ class OpenLoopDRTO(DynamicOptimizer):
         points = np.array([step.guess(row) for row in solved] if step else [])
         return Trajectory(signals[..., None], states, table, points)
 
-    def _input_bounds(self, estimate: hc.Estimate) -> tuple[Array, Array]:
+    def _input_bounds(self, estimate: hc.Estimate) -> Array:
         """Return the scaled bounds. An input is frozen until its controller is back in service."""
         bounds = np.repeat(
             [[each.low, each.high] for each in self._inputs.values()], self.horizon, 0
@@ -147,8 +147,7 @@ class OpenLoopDRTO(DynamicOptimizer):
             for row, name in enumerate(self._inputs):
                 if name in each.inputs:
                     bounds[row, np.cumsum(serves) == 0] = estimate.values[name]
-        low, high = bounds.reshape(-1, 2).T / self._scale
-        return low, high
+        return bounds.reshape(-1, 2).T / self._scale
 
     def _reference(self, name: str, per_step: Array) -> Array:
         intervals = self._intervals(self.horizon + 1)

@@ -70,7 +70,7 @@ class DynamicOptimizer(hc.Optimizer):
         measured = [name for name in model.measured if name in model.outputs]
         check_names(self.replan_beyond, measured, "replan_beyond")
         economics = self.economics(context)
-        self._objective = Objective(economics.bind(model), model, self.horizon, context.dt)
+        self._objective = Objective(economics.bind(model), self.horizon, context.dt)
         self._steady = SteadyProblem(context.model, economics)
         linear = isinstance(model, hc.LinearModel)
         self._step = None if linear else NonlinearStep(model, context.dt, self.degree)

@@ -5,9 +5,9 @@ import hierarchy_core as hc
 # name: (module and function, summary)
 _STUDIES = {
     "siso-tuning": ("linear:siso_tuning", "Closed- against open-loop DRTO above a detuned MPC."),
-    "siso-mismatch": ("linear:siso_mismatch", "The same, with a third more gain than modelled."),
-    "siso-inverse": ("linear:siso_inverse", "The same, with an inverse response and a limit."),
-    "siso-delay": ("linear:siso_delay", "The same, with a dead time."),
+    "siso-mismatch": ("linear:siso_mismatch", "The two DRTOs on a plant with too much gain."),
+    "siso-inverse": ("linear:siso_inverse", "The two DRTOs against an inverse response."),
+    "siso-delay": ("linear:siso_delay", "The two DRTOs on a plant with a dead time."),
     "miso": ("linear:miso", "Every closed-loop prediction against open loop, with two inputs."),
     "polystyrene-grades": ("polystyrene:grades", "A grade change under each prediction."),
     "polystyrene-nonlinear": ("polystyrene:nonlinear", "Nonlinear against linear prediction."),

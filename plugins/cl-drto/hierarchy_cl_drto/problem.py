@@ -1,5 +1,7 @@
 """One closed-loop DRTO problem, solved from each of its starts by either route."""
 
+import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,10 +51,11 @@ class Problem:
         self.size = 1.0
         self._failure = hc.SolveError()
 
-    def predict(self, decisions: Array) -> Trial:
+    def predict(self, decisions: Array, *, pull: float = 0.0) -> Trial:
         """Return the prediction under some decisions."""
         trajectory = self._rollout(self._decisions.table(self._table, decisions, derivatives=True))
-        return Trial(decisions, trajectory, self._objective.value(trajectory.signals[..., 0]))
+        valuation = self._objective.value(trajectory.signals[..., 0], pull=pull)
+        return Trial(decisions, trajectory, valuation)
 
     def add_start(self, decisions: Array) -> None:
         """Add a start, unless the prediction from it fails."""
@@ -63,48 +66,75 @@ class Problem:
         else:
             self.size = max(self._objective.size(each.valuation) for each in self.starts) or 1.0
 
-    def solve(self, route: str) -> Answer:
-        """Return the best answer from any start."""
+    def hasten(self) -> None:
+        """Replace the last start by one that reaches the bands sooner.
+
+        A sample outside a sharp band feels no gradient, so each time of entry is a local optimum.
+        A rough search under a pull toward the bands passes over the late ones.
+        """
+        if self.starts and self._objective.economics.banded:
+            predict = functools.partial(self.predict, pull=self.size / 4)
+            start, bounds = predict(self.starts[-1].decisions), self._decisions.bounds
+            found = search(predict, start, self._objective, bounds, size=self.size, tolerance=1e-3)
+            self.starts[-1] = self.predict(found.trial.decisions)
+
+    def solve(self, route: str, *, scattered: int = 0) -> Answer:
+        """Return the best answer from the starts, and from some scattered about the best of them."""
         if not self.starts:
             raise self._failure
         solve = self._reduced if route == "reduced" else self._simultaneous
+
+        def rank(answer: Answer) -> tuple[bool, float]:
+            return not answer.status.usable, answer.valuation.cost(self.size)
+
         answers = [solve(start) for start in self.starts]
-        best = min(
-            answers, key=lambda each: (not each.status.usable, each.valuation.cost(self.size))
-        )
+        for decisions in self._decisions.scattered(min(answers, key=rank).decisions, scattered):
+            with contextlib.suppress(hc.SolveError):
+                answers.append(solve(self.predict(decisions)))
+        best = min(answers, key=rank)
         best.details["iterations"] = sum(each.details["iterations"] for each in answers)
         return best
 
-    def replay(self, answer: Answer, exact: Rollout, every: int) -> tuple[Answer, bool]:
-        """Judge an answer by the real laws, against the plan in force.
+    def replay(self, answer: Answer, exact: Rollout, every: int) -> Answer:
+        """Judge an answer by the real laws. Return what to issue, with its true prediction.
 
-        Return the better one with its true prediction, and whether that is the plan in force.
+        Its details say if the plan in force was ``kept``, or if the answer was ``repaired``.
         """
 
-        def replayed(table: Array) -> Answer:
+        def replayed(table: Array, **flags: float) -> Answer:
             trajectory = exact(table)
             valuation = self._objective.value(trajectory.signals[..., 0])
-            return answer._replace(trajectory=trajectory, valuation=valuation)
+            details = answer.details | {"kept": 0.0, "repaired": 0.0} | flags
+            return answer._replace(trajectory=trajectory, valuation=valuation, details=details)
 
-        new = replayed(self._decisions.table(self._table, answer.decisions, derivatives=False))
+        def table_of(decisions: Array) -> Array:
+            return self._decisions.table(self._table, decisions, derivatives=False)
+
+        def beats(one: Answer, other: Answer, samples: int | None = None) -> bool:
+            return one.valuation.cost(self.size, samples) < other.valuation.cost(self.size, samples)
+
+        new = replayed(table_of(answer.decisions))
         try:
-            old = replayed(self._table[:, None])
+            old = replayed(self._table[:, None], kept=1.0)
         except hc.SolveError:
-            return new, False
-        # Later plans will mend the breaches that an approximation leaves far ahead.
-        spans = [None] if exact is self._rollout else [None, every]
-        kept = all(
-            old.valuation.cost(self.size, span) < new.valuation.cost(self.size, span)
-            for span in spans
-        )
-        return old if kept else new, kept
+            return new
+        if exact is not self._rollout and beats(old, new):
+            # Later plans will mend the breaches that an approximation leaves far ahead.
+            if not beats(old, new, every):
+                return new
+            # A breach so soon could bar every plan that earns more, and the plant would never move.
+            if beats(new, old, 0):
+                rigorous = Problem(exact, self._objective, self._decisions, self._table, {})
+                rigorous.add_start(answer.decisions)
+                new = replayed(table_of(rigorous.solve("reduced").decisions), repaired=1.0)
+        return old if beats(old, new) else new
 
     def _reduced(self, start: Trial) -> Answer:
         trial, converged, trials = search(
             self.predict,
             start,
             self._objective,
-            (self._decisions.low, self._decisions.high),
+            self._decisions.bounds,
             size=self.size,
         )
         status = hc.Status.SOLVED if converged else hc.Status.SUBOPTIMAL
@@ -125,7 +155,7 @@ class Problem:
                 scale=decisions.scale,
             )
         status, chosen, trajectory, iterations, penalty = self._programs[key].solve(
-            start.decisions, start.trajectory, (decisions.low, decisions.high), size=self.size
+            start.decisions, start.trajectory, decisions.bounds, size=self.size
         )
         details = {"iterations": iterations, "penalty": penalty}
         if not status.usable:

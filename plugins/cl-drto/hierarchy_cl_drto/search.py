@@ -11,10 +11,8 @@ from hierarchy_cl_drto.objective import LIMIT_PENALTY, LIMIT_TOLERANCE, Objectiv
 from hierarchy_cl_drto.trial import Trial
 from hierarchy_core.toolkit import Array
 
-# It stops when a step promises less than this share of the profit.
-_TOLERANCE = 1e-6
 _MOST_TRIALS = 300
-_LARGEST_RADIUS = 100.0
+_LARGEST_RADIUS = 1e6
 
 
 class Found(NamedTuple):
@@ -29,13 +27,15 @@ def search(
     predict: Callable[[Array], Trial],
     start: Trial,
     objective: Objective,
-    bounds: tuple[Array, Array],
+    bounds: Array,
     *,
     size: float,
+    tolerance: float = 1e-6,
 ) -> Found:
     """Maximise the profit from a start, with the limits under an exact penalty.
 
-    ``size`` is a typical profit rate.
+    ``size`` is a typical profit rate. It stops when a step promises less than ``tolerance`` times
+    that rate for every sample.
     """
 
     def cost(trial: Trial) -> float:
@@ -53,7 +53,7 @@ def search(
         promised = step.saving + weights @ (breach - _breach(step.excess))
         mends = _breach(step.excess).sum() < breach.sum() / 2
         length = np.abs(step.change).max()
-        if (promised <= _TOLERANCE * objective.horizon and not mends) or length < 1e-9:
+        if (promised <= tolerance * objective.horizon and not mends) or length < 1e-9:
             return Found(min(here, best, key=cost), True, trials)
         try:
             trial = predict(here.decisions + step.change)

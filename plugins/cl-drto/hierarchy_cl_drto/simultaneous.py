@@ -134,9 +134,7 @@ class Simultaneous:
             [decisions, signals.T, states.T, table, complementarity],
         )
 
-    def solve(
-        self, decisions: Array, start: Trajectory, bounds: tuple[Array, Array], *, size: float
-    ) -> Solved:
+    def solve(self, decisions: Array, start: Trajectory, bounds: Array, *, size: float) -> Solved:
         """Solve from scaled decisions and their prediction. ``size`` is a typical profit rate."""
         objective, states = self._objective, start.states
         state_scale = _sizes(np.abs(states).max(axis=0))

@@ -24,6 +24,8 @@ class Coordinator(ClosedLoopDRTO):
             variables, through which each controller's long QP foresees the whole plant.
         targets: Track these values within the limits (eq. 5.8), and ignore the profit.
         target_weights: The weight on each squared distance from a target. By default all are 1.
+        starts: As for ``cl-drto``. Local controllers that pull against one another give more local
+            optima, so here the default is 4.
         clipping, reference_bounds, final_references, route, degree, replan_beyond, model: As for
             ``cl-drto``.
     """
@@ -42,6 +44,7 @@ class Coordinator(ClosedLoopDRTO):
         reference_bounds: Ranges | None = None,
         final_references: Ranges | None = None,
         route: Literal["reduced", "kkt"] = "reduced",
+        starts: int = 4,
         degree: int = 3,
         replan_beyond: Mapping[str, float] | None = None,
         model: hc.Model | None = None,
@@ -55,6 +58,7 @@ class Coordinator(ClosedLoopDRTO):
             reference_bounds=reference_bounds,
             final_references=final_references,
             route=route,
+            starts=starts,
             degree=degree,
             replan_beyond=replan_beyond,
             model=model,

@@ -17,64 +17,67 @@ _PUBLISHED = {
 }
 _NOTES = [
     "Profit is over 81 samples, as the published figures imply: one at the nominal point, then the "
-    "80 steps. sse sums the squared distances of T1 and T2 from 352 K, and scv their excess over it.",
+    "80 steps. sse sums the squared distances of T1 and T2 from 352 K, and scv their excess.",
     "Corrections: the heat of reaction is +5 r, not -5 r / V; eq. 5.7 is maximised; and the feed "
     "temperature rises by 2 K in both feeds, although the text says that it falls.",
+    "The published scv of the first three rows does not reproduce with the thesis's linear model "
+    "and output bias (--set linear=true), which takes the upset's growing effect for a constant. "
+    "So here their optimizers have the nonlinear model, and learn the feed temperature from an "
+    "extended Kalman filter. The MPCs never learn it.",
+    "The coordinator opens by dropping T2's reference, which saturates the second feed and makes "
+    "that sluggish MPC raise its cooling at once. This earns more, and explains its large sse.",
     "The decentralized controllers cannot see the limit q1f + qmf <= 0.8, and break it.",
 ]
 
 
-def two_cstr(
-    *, prediction: Any = "rigorous", nonlinear: bool = False, steps: int = 80
-) -> hc.Findings:
+def two_cstr(*, prediction: Any = "rigorous", linear: bool = False, steps: int = 80) -> hc.Findings:
     """Hold two reactors at their temperature limit, through a step in feed temperature at 39 s.
 
     Args:
         prediction: "rigorous", "hybrid", or the thesis's "bilevel".
-        nonlinear: Predict with the nonlinear model. The thesis uses its linearisation.
+        linear: Predict as the thesis does, with the linearised model and an output bias. By
+            default the optimizers have the nonlinear model, and a filter that estimates the feed.
         steps: The seconds to run.
     """
     reactors = hc.plant("two-cstr")
-    model, economics = reactors.model, reactors.economics
+    model = reactors.model
     plant = hc.SimulatedPlant(model, disturbances={"Tf": hc.Schedule({0: 300, 39: 302})})
-    believed = model if nonlinear else model.linearize()
-    plan: dict[str, Any] = {"horizon": 80, "every": 4, "prediction": prediction, "model": believed}
 
-    def local(*, cooling_weight: float = 10, feed_weight: float = 300) -> dict[str, hc.Controller]:
-        first = model.submodel(inputs=["q1f", "Q1c"], outputs=["T1"], states=["C1", "T1"])
-        second = model.submodel(inputs=["qmf", "Q2c"], outputs=["T2"], states=["C2", "T2"])
+    def mpc(states: list[str], outputs: Any, moves: Any, inputs: Any) -> hc.Controller:
+        part = model.submodel(inputs=moves, outputs=outputs, states=states, disturbances=[])
+        weights = {"output_weights": outputs, "move_weights": moves, "input_weights": inputs}
+        return hc.controller("mpc", horizon=40, moves=2, model=part, **weights)
+
+    def local(*, cooling: float = 10, feed: float = 300) -> dict[str, hc.Controller]:
         return {
-            "first": _mpc({"T1": 2}, {"q1f": 800, "Q1c": cooling_weight}, {"Q1c": 200}, first),
-            "second": _mpc(
-                {"T2": 3}, {"qmf": 800, "Q2c": cooling_weight}, {"qmf": feed_weight}, second
-            ),
+            "first": mpc(["C1", "T1"], {"T1": 2}, {"q1f": 800, "Q1c": cooling}, {"Q1c": 200}),
+            "second": mpc(["C2", "T2"], {"T2": 3}, {"qmf": 800, "Q2c": cooling}, {"qmf": feed}),
         }
 
-    move_weights = {"q1f": 800, "Q1c": 15, "qmf": 700, "Q2c": 5}
-    central = _mpc({"T1": 4, "T2": 1}, move_weights, {"Q1c": 200, "qmf": 300}, model)
-    tracker = Coordinator(
-        **plan, targets=_TARGETS, target_weights={"T1": 1, "T2": 1, "Q1c": 1, "qmf": 1000}
-    )
-    stack = hc.Stack(plant, economics, dt=1, controller=local(), setpoints=_TARGETS)
+    moves = {"q1f": 800, "Q1c": 15, "qmf": 700, "Q2c": 5}
+    central = mpc(list(model.states), {"T1": 4, "T2": 1}, moves, {"Q1c": 200, "qmf": 300})
+    plan: dict[str, Any] = {"horizon": 80, "every": 4, "prediction": prediction, "starts": 4}
+    weights = {"T1": 1, "T2": 1, "Q1c": 1, "qmf": 1000}
+
+    alone = hc.Stack(plant, reactors.economics, dt=1, controller=local(), setpoints=_TARGETS)
+    if linear:
+        led = alone.replace(model=model.linearize())
+    else:
+        led = alone.replace(estimator=hc.estimator("ekf", estimate=["Tf"], bias=False))
     stacks = {
-        "centralized": stack.replace(controller=central, optimizer=ClosedLoopDRTO(**plan)),
-        "coordinated": stack.replace(
-            controller=local(cooling_weight=15), optimizer=Coordinator(**plan)
+        "centralized": led.replace(controller=central, optimizer=ClosedLoopDRTO(**plan)),
+        "coordinated": led.replace(controller=local(cooling=15), optimizer=Coordinator(**plan)),
+        "tracking": led.replace(
+            optimizer=Coordinator(**plan, targets=_TARGETS, target_weights=weights)
         ),
-        "tracking": stack.replace(optimizer=tracker),
-        "decentralized": stack,
-        "conservative": stack.replace(controller=local(feed_weight=30)),
-        "aggressive": stack.replace(controller=local(feed_weight=900)),
+        "decentralized": alone,
+        "conservative": alone.replace(controller=local(feed=30)),
+        "aggressive": alone.replace(controller=local(feed=900)),
     }
     table = hc.compare(stacks, steps)
-    table["profit"] += stack.replace(setpoints=None).run(1).profit
+    table["profit"] += alone.replace(setpoints=None).run(1).profit
     table["loss_percent"] = 100 * (1 - table["profit"] / table["profit"].iloc[0])
     errors = [result.frame[["T1", "T2"]].iloc[1:] - 352 for result in table.results.values()]
     table.insert(2, "sse", [(error**2).sum(axis=None) for error in errors])
     table.insert(3, "scv", [error.clip(lower=0).sum(axis=None) for error in errors])
     return hc.Findings(table, published=_PUBLISHED, notes=_NOTES)
-
-
-def _mpc(outputs: Any, moves: Any, inputs: Any, model: hc.Model) -> hc.Controller:
-    weights = {"output_weights": outputs, "move_weights": moves, "input_weights": inputs}
-    return hc.controller("mpc", horizon=40, moves=2, model=model, **weights)
