@@ -169,11 +169,11 @@ class Model:
         )
 
     @staticmethod
-    def load(path: str | os.PathLike[str]) -> LinearModel:
-        """Read a linear model that ``save`` wrote."""
+    def load(path: str | os.PathLike[str], *, max_bytes: int = 200_000_000) -> LinearModel:
+        """Read a linear model that ``save`` wrote. A file past ``max_bytes`` is refused."""
         from hierarchy_core.modelling.storage import load_model
 
-        return load_model(path)
+        return load_model(path, max_bytes=max_bytes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a linear model to a file that ``Model.load`` reads."""
