@@ -1,11 +1,34 @@
-"""Writes a file whole or not at all."""
+"""Reads a file unless it is too large, and writes one whole or not at all."""
 
 import os
 import secrets
 from os import PathLike
 from pathlib import Path
 
+from hierarchy_core.modelling.checks import check_count
 from hierarchy_core.modelling.errors import SetupError
+
+
+def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
+    """Return a file's content. One past ``max_bytes`` is refused before it is read."""
+    limit = check_count(max_bytes, "max_bytes")
+    if not isinstance(path, str | PathLike):
+        raise SetupError(f"Expected the path of a file, not {type(path).__name__}.")
+    try:
+        target = Path(path).expanduser()
+        size = target.stat().st_size
+        if size <= limit:
+            with target.open("rb") as file:
+                # A pipe has no size until it is read.
+                content = file.read() if size else file.read(limit + 1)
+            size = len(content)
+    except OSError as error:
+        raise SetupError(f"Cannot read {path}: {error.strerror}.") from None
+    if size > limit:
+        raise SetupError(
+            f"{path} has {size:,} bytes, past the limit of {limit:,}. Raise max_bytes to read it."
+        )
+    return content
 
 
 def write_atomically(path: str | PathLike[str], content: bytes) -> None:

@@ -9,8 +9,7 @@ import numpy as np
 
 from hierarchy_core.modelling.checks import check_count, check_names, check_number
 from hierarchy_core.modelling.errors import SetupError
-from hierarchy_core.modelling.files import write_atomically
-from hierarchy_core.modelling.limited import read_bytes
+from hierarchy_core.modelling.files import read_bytes, write_atomically
 from hierarchy_core.modelling.linear import LinearModel
 from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.sampling import samples_in

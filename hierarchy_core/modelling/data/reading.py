@@ -15,7 +15,7 @@ from hierarchy_core.modelling.data.numbers import Numbers
 from hierarchy_core.modelling.data.table import Report, Table
 from hierarchy_core.modelling.data.text import read_text
 from hierarchy_core.modelling.errors import HierarchyWarning, SetupError
-from hierarchy_core.modelling.limited import read_bytes
+from hierarchy_core.modelling.files import read_bytes
 
 _log = logging.getLogger("hierarchy")
 
