@@ -22,7 +22,7 @@ FORMULATIONS: dict[str, dict[str, Any]] = {
 
 
 class Baseline(hc.Optimizer):
-    """The full-space NLP as an optimizer. It starts from the plan in force, or the steady optimum."""
+    """The full-space NLP as an optimizer, started from the plan in force or the steady optimum."""
 
     def __init__(self, tuning: Tuning, *, every: int, **options: Any) -> None:
         self.tuning, self.every, self.options = tuning, every, options

@@ -20,10 +20,11 @@ from hierarchy_core.modelling.tracing import Values, column, quiet_numpy, trace
 from hierarchy_core.modelling.units import seconds_in
 from hierarchy_core.numerics.collocation import Element, collocate, equation_sizes
 from hierarchy_core.numerics.integration import Integrator
-from hierarchy_core.numerics.nlp import NLP, NLPSolution, silence
+from hierarchy_core.numerics.nlp import NLP, NLPSolution
 from hierarchy_core.numerics.observer import Observer, invariant
 from hierarchy_core.numerics.optimum import ActiveConstraint, Expansion, SteadyOptimum
 from hierarchy_core.numerics.qp import ParametricQP
+from hierarchy_core.numerics.quiet import silence
 from hierarchy_core.numerics.steady import SteadyProblem
 
 __all__ = [

@@ -10,7 +10,7 @@ HORIZON, EVERY = 24, 4
 
 
 def random_stack(seed, *, size=1.0, order=1, **options):
-    """A random plant under MPC. ``size`` is a change of units, and ``order`` reverses the signals."""
+    """A random plant under MPC. ``size`` changes the units, and ``order`` reverses the signals."""
     random = np.random.default_rng(seed)
     outputs = [f"y{i}" for i in range(random.integers(1, 3))]
     inputs = [f"u{i}" for i in range(random.integers(len(outputs), 4))]

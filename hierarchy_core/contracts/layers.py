@@ -187,10 +187,13 @@ class Context:
     def states_for(self, model: Model) -> tuple[str, ...]:
         """Return the estimated states that suit a layer which predicts with this model.
 
-        A steady state of a model is none of its linearisation, so mixing them leaves an offset.
+        Only the estimator's own equations do. What is steady for those is not steady for a
+        sub-model or a linearisation, and a layer that mixed them would keep an offset.
         """
-        suits = self.estimator and self.estimator.linear in (None, isinstance(model, LinearModel))
-        return self.estimated if suits else ()
+        estimator = self.estimator
+        if not estimator or estimator.linear not in (None, isinstance(model, LinearModel)):
+            return ()
+        return self.estimated if _alike(estimator.model or self.model, self.model) else ()
 
     def require(self, part: str) -> None:
         """Refuse the stack unless a controller obeys this part of a plan."""
@@ -207,3 +210,14 @@ class Context:
         schedule, now = self.forecasts[name], estimate.time
         steps = foresee(schedule, now + self.dt * np.array(ahead)) - schedule.at(now)
         return estimate.values[name] + steps
+
+
+def _alike(first: Model, second: Model) -> bool:
+    """Tell whether two models have the same linearisation."""
+    if first is second:
+        return True
+    one, other = first.linearize(), second.linearize()
+    if (list(one.states), one.channels) != (list(other.states), other.channels):
+        return False
+    parts = ("a", "b", "state_offset")
+    return all(np.allclose(getattr(one, part), getattr(other, part), 1e-9, 0) for part in parts)

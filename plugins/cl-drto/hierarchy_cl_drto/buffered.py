@@ -22,7 +22,7 @@ class Buffered:
         ):
             for index, array in enumerate(arrays):
                 if array.size:
-                    attach(index, memoryview(array))
+                    attach(index, array.data)
 
     def __call__(self, *arguments: Array) -> list[Array]:
         """Evaluate, after copying in any arguments given. The next call overwrites the results."""

@@ -203,7 +203,9 @@ class ClosedLoopDRTO(DynamicOptimizer):
 
     def _needs_fresh_start(self, problem: Problem) -> bool:
         """Tell whether the plan in force may be far from the best: at first, or after a change."""
-        if not problem.starts or not np.array_equal(self.memory.get("market"), self._market()[-1]):
+        if not problem.starts or not np.array_equal(
+            self.memory.get("market", [np.nan]), self._market()[-1]
+        ):
             return True
         # An upset may have thrown the plant so far that the plan no longer reaches its band.
         rate = self.memory["rate"]

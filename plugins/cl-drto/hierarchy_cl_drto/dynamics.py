@@ -26,11 +26,12 @@ class NonlinearStep:
 
     def __init__(self, model: hc.Model, dt: float, degree: int) -> None:
         element = collocate(model, dt, degree=degree)
-        count, self._degree = len(model.states), len(element.weights)
+        count, degree = len(model.states), len(element.weights)
         self._scale = scales(model.states | model.algebraics)
+        self._repeated = np.tile(np.arange(len(self._scale)), degree)
         (start, _, inputs, disturbances, parameters), _ = model.symbols()
-        unknown = ca.SX.sym("points", len(self._scale), self._degree)
-        points = unknown * np.tile(self._scale[:, None], self._degree)
+        unknown = ca.SX.sym("points", len(self._scale), degree)
+        points = unknown * np.tile(self._scale[:, None], degree)
         residuals, outputs = element.function(
             start, points[:count, :], points[count:, :], inputs, disturbances, parameters
         )
@@ -63,7 +64,7 @@ class NonlinearStep:
 
     def guess(self, variables: Array) -> Array:
         """Return scaled points that stay at these states and algebraics."""
-        return np.tile(variables / self._scale, self._degree)
+        return (variables / self._scale)[self._repeated]
 
     def __call__(self, points: Array, causes: Array, given: Array) -> tuple[Array, Array]:
         """Return the end of the sample, and its derivative by ``causes``: (states, inputs).

@@ -118,7 +118,7 @@ class LocalModel:
             change,
             -float(gradient @ change + change @ hessian @ change / 2 + rise),
             np.maximum(np.maximum(self._low - after, after - self._high), 0),
-            np.bincount(limits.owners, duals, len(after)),
+            np.bincount(limits.owners, duals, len(after)).astype(float),
         )
 
     def _convex(self, here: Trial, steepness: float) -> Array:

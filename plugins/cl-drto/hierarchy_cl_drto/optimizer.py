@@ -1,6 +1,6 @@
 """What open-loop and closed-loop DRTO share: the model, its feedback, and the starting points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 import hierarchy_core as hc
 from hierarchy_cl_drto.dynamics import NonlinearStep
 from hierarchy_cl_drto.objective import Objective
-from hierarchy_cl_drto.table import Kind, Table
+from hierarchy_cl_drto.table import Indices, Kind, Table
 from hierarchy_cl_drto.wiring import Wiring
 from hierarchy_core.toolkit import (
     Array,
@@ -102,7 +102,7 @@ class DynamicOptimizer(hc.Optimizer):
             if since < len(expected) and name not in estimate.missing
         )
 
-    def _intervals(self, length: int) -> Array:
+    def _intervals(self, length: int) -> Indices:
         """Number the interval between plans that each sample lies in. The last one goes on."""
         steps = np.minimum(np.arange(length), self.horizon - 1)
         return (steps + self.memory["sample"] % self.every) // self.every
@@ -115,7 +115,7 @@ class DynamicOptimizer(hc.Optimizer):
             else np.concatenate([per_step[:1], per_step[:-1]])
         )
 
-    def _reference_range(self, name: str, steps: Sequence[int]) -> Array:
+    def _reference_range(self, name: str, steps: Indices) -> Array:
         """Return the low and high ends of a reference at some steps: by default its limits."""
         objective, signal = self._objective, self._model.signals[name]
         times, economics = objective.times, objective.economics

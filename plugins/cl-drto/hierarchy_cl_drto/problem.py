@@ -4,15 +4,13 @@ import contextlib
 import functools
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import hierarchy_core as hc
 from hierarchy_cl_drto.decisions import Decisions
 from hierarchy_cl_drto.objective import Objective, Valuation
 from hierarchy_cl_drto.rollout import Rollout, Trajectory
 from hierarchy_cl_drto.search import search
-from hierarchy_cl_drto.trial import Trial
 from hierarchy_cl_drto.simultaneous import Simultaneous
+from hierarchy_cl_drto.trial import Trial
 from hierarchy_core.toolkit import Array
 
 
@@ -79,7 +77,7 @@ class Problem:
             self.starts[-1] = self.predict(found.trial.decisions)
 
     def solve(self, route: str, *, scattered: int = 0) -> Answer:
-        """Return the best answer from the starts, and from some scattered about the best of them."""
+        """Return the best answer from the starts, and from some scattered about the best."""
         if not self.starts:
             raise self._failure
         solve = self._reduced if route == "reduced" else self._simultaneous

@@ -41,18 +41,19 @@ class Rollout:
         self._pieces = [UNKNOWN] * wiring.horizon
         self._points = np.zeros((wiring.horizon, 0))
         self._solved = len(wiring.model.states) + len(wiring.model.algebraics)
-        self._feedback = np.zeros(wiring.links.shape[1])
+        self._feedback: Array = np.zeros(wiring.links.shape[1])
         self._tape = np.empty((0, 0, 0))
 
     def __call__(self, table: Array) -> Trajectory:
         """Predict from a table whose first column has the values, and the rest the derivatives."""
         with np.errstate(all="ignore"):
-            found = self._with_feedback(table) if self._feedback.size else self._roll(table)
+            found = (self._with_feedback if self._feedback.size else self._roll)(table.copy())
         if not np.abs(found.states).max() < 1e30 or not np.isfinite(found.signals.sum()):
             raise hc.SolveError("The predicted closed loop diverges.")
         return found
 
     def _roll(self, table: Array) -> Trajectory:
+        """Predict once. What the long problems plan is written into the table."""
         wiring, columns = self.wiring, table.shape[1]
         size, horizon, step = wiring.size, wiring.horizon, wiring.step
         batch = max(1, min(horizon, _NUMBERS_PER_BATCH // (wiring.width * columns)))
@@ -63,7 +64,6 @@ class Rollout:
         tape, vectors, results, pieces = self._tape, self._vectors, self._results, self._pieces
         for stage in set(self.stages):
             stage.prepare(columns)
-        table = table.copy() if wiring.tails else table
         signals = np.empty((horizon, len(wiring.watch), columns))
         states, points = np.empty((horizon + 1, size)), []
         tape[0, :size] = 0
@@ -87,7 +87,6 @@ class Rollout:
             states[first + 1 : last + 1] = tape[1 : last - first + 1, :size, 0]
             tape[0, :size] = tape[last - first, :size]
         self._points = np.array(points) if points else self._points
-        self._table = table
         return Trajectory(signals, states, table[:, 0].copy(), self._points)
 
     def _plan_tails(self, sample: int, state: Array, table: Array) -> None:
@@ -105,13 +104,13 @@ class Rollout:
         values = vector[:, 0]
         causes[count:, 0] += values[wiring.input_bias]
         arguments = causes[:, 0], values[wiring.given]
+        at_rest = step.guess(values[: self._solved])
+        points = self._points[sample].copy() if self._points.size else at_rest.copy()
         try:
-            points = self._points[sample].copy()
-            if not points.size:
-                raise hc.SolveError
             end, derivative = step(points, *arguments)
         except hc.SolveError:
-            points = step.guess(values[: self._solved])
+            # The last prediction may lie too far from this one to serve as a guess.
+            points = at_rest
             end, derivative = step(points, *arguments)
         result[: wiring.responses] = derivative.dot(causes)
         result[: wiring.responses, 0] = end
@@ -132,8 +131,8 @@ class Rollout:
             table[variables, 0] = feedback + change
             found = self._roll(table)
             outputs = found.signals[samples, places]
-            errors = outputs - self._table[foreseen] - table[variables]
-            if (size := np.linalg.norm(errors[:, 0])) > least:
+            errors = outputs - table[foreseen] - table[variables]
+            if (size := float(np.linalg.norm(errors[:, 0]))) > least:
                 change = change / 2
                 continue
             feedback, least = feedback + change, size

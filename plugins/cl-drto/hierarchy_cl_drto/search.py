@@ -50,7 +50,7 @@ def search(
             radius /= 4
             continue
         weights, breach = _penalty_weights(step.multipliers), _breach(here.valuation.excess)
-        promised = step.saving + weights @ (breach - _breach(step.excess))
+        promised = step.saving + float(weights @ (breach - _breach(step.excess)))
         mends = _breach(step.excess).sum() < breach.sum() / 2
         length = np.abs(step.change).max()
         if (promised <= tolerance * objective.horizon and not mends) or length < 1e-9:
@@ -61,7 +61,7 @@ def search(
             radius = length / 4
             continue
         gained = (trial.earned - here.earned) / size
-        gained += weights @ (breach - _breach(trial.valuation.excess))
+        gained += float(weights @ (breach - _breach(trial.valuation.excess)))
         best = min(best, trial, key=cost)
         model.learn(here, trial, step.multipliers)
         if gained > max(0, promised / 2):

@@ -5,7 +5,7 @@ an exact penalty (eq. 2.11), which rises until it holds. With no QP this is open
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -22,7 +22,13 @@ from hierarchy_core.toolkit import NLP, Array
 _PENALTIES = 10.0 ** np.arange(0, 8)
 _COMPLEMENTARITY = 1e-6
 # The start is a simulation, so IPOPT should not push it far from its bounds.
-_OPTIONS = {"mu_init": 1e-3, "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 500, "tol": 1e-8}
+_OPTIONS = {
+    "mu_init": 1e-3,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+    "max_iter": 500,
+    "nlp_scaling_method": "none",
+}
 
 
 class Solved(NamedTuple):
@@ -56,96 +62,68 @@ class Simultaneous:
         move_limits: Mapping[str, float] | None = None,
     ) -> None:
         self._wiring, self._objective = wiring, objective
-        self._variables: list[tuple[ca.MX, Any, Any]] = []
-        self._constraints: list[tuple[ca.MX, Any, Any]] = []
+        self._variables: list[tuple[ca.MX, float, float]] = []
+        self._constraints: list[tuple[ca.MX, float, float]] = []
         self._products: list[ca.MX] = []
-        horizon, size = wiring.horizon, wiring.size
-        known, initial = ca.MX.sym("table", wiring.table.size), ca.MX.sym("initial", size)
-        state_scale = ca.MX.sym("state_scale", size)
-        prices = ca.MX.sym("prices", len(objective.economics.economics.prices), horizon)
-        weights = ca.MX.sym("weights", 2)
-
-        decisions = self._variable(len(scale))
-        later = self._variable(size, horizon) * ca.repmat(state_scale, 1, horizon)
-        states = ca.horzcat(initial, later)
-        self._solved_for = np.concatenate(
-            [wiring.links[0], *(each.writes for each in wiring.tails)]
-        )
-        entry_scale = ca.MX.sym("entry_scale", len(self._solved_for))
-        self._unknown = np.concatenate([slots, self._solved_for])
-        unknown = ca.vertcat(
-            (decisions * scale)[columns.tolist()],
-            self._variable(len(self._solved_for)) * entry_scale,
-        )
-        table = known + ca.mtimes(_selection(self._unknown, wiring.table.size).T, unknown)
-        vectors = ca.vertcat(states[:, :-1], _gather(table, wiring.reads))
-
-        self._groups = {stage: [] for stage in stages}
+        self._groups: dict[Stage, list[int]] = {stage: [] for stage in stages}
         for sample, stage in enumerate(stages):
             self._groups[stage].append(sample)
-        first = wiring.responses if wiring.step else 0
-        for stage, samples in self._groups.items():
-            errors = self._apply(stage, vectors[:, samples]) - later[:, samples]
-            self._require((errors / ca.repmat(state_scale, 1, len(samples)))[first:, :])
-        for tail in wiring.tails:
-            vector = ca.vertcat(states[:, tail.sample], table[tail.reads.tolist()])
-            errors = self._apply(tail.stage, vector) - table[tail.writes.tolist()]
-            self._require(
-                errors
-                / entry_scale[np.flatnonzero(np.isin(self._solved_for, tail.writes)).tolist()]
-            )
-        if wiring.step:
-            self._collocate(vectors, later, state_scale)
+        written = [tail.writes for tail in wiring.tails]
+        self._solved_for = np.concatenate([wiring.links[0], *written])
+        self._unknown = np.concatenate([slots, self._solved_for])
+
+        horizon, entries = wiring.horizon, wiring.table.size
+        known, table_scale = ca.MX.sym("table", entries), ca.MX.sym("table_scale", entries)
+        initial, state_scale = ca.MX.sym("initial", wiring.size), ca.MX.sym("scale", wiring.size)
+        prices = ca.MX.sym("prices", len(objective.economics.economics.prices), horizon)
+        size, penalty = ca.MX.sym("size"), ca.MX.sym("penalty")
+
+        decisions = self._variable(len(scale))
+        later = self._variable(wiring.size, horizon) * ca.repmat(state_scale, 1, horizon)
+        states = ca.horzcat(initial, later)
+        solved_for = self._variable(len(self._solved_for)) * _take(table_scale, self._solved_for)
+        unknown = ca.vertcat(_take(decisions * scale, columns), solved_for)
+        table = known + ca.mtimes(_selection(self._unknown, entries).T, unknown)
+        read = ca.reshape(_take(table, wiring.reads.ravel()), wiring.reads.shape[::-1])
+        vectors = ca.vertcat(states[:, :-1], read)
         signals = ca.vertcat(vectors, later)[wiring.watch.tolist(), :]
-        if wiring.links.size:
-            variables, foreseen, samples, places = wiring.links
-            outputs = ca.vec(signals)[(samples * len(wiring.watch) + places).tolist()]
-            errors = outputs - table[variables.tolist()] - table[foreseen.tolist()]
-            self._require(errors / state_scale[(wiring.watch[places] - wiring.width).tolist()])
+
+        self._follow_stages(vectors, later, state_scale)
+        self._follow_tails(states, table, signals, table_scale)
+        if wiring.step:
+            self._collocate(wiring.step.equations, vectors, later, state_scale)
         for name, limit in (move_limits or {}).items():
-            size_of = wiring.model.inputs[name].scale
-            change = ca.diff(states[wiring.rows[name], :], 1, 1) / size_of
-            self._require(change, -limit / size_of, limit / size_of)
+            typical = wiring.model.inputs[name].scale
+            change = ca.diff(states[wiring.rows[name], :], 1, 1) / typical
+            self._require(change, -limit / typical, limit / typical)
 
         economics = objective.economics
-        rates, limited = economics.function.map(horizon)(
-            signals[: len(economics.signals), :], prices
-        )
+        priced = signals[: len(economics.signals), :]
+        rates, limited = economics.function.map(horizon)(priced, prices)
         limited = limited / np.tile(economics.scales[:, None], horizon)
         excess = self._variable(len(economics.limited), horizon, low=0)
-        complementarity = sum(self._products, ca.MX(0))
-        cost = LIMIT_PENALTY * ca.sum1(ca.vec(excess)) - ca.sum2(rates) / weights[0]
-        variables = ca.veccat(*(variable for variable, _, _ in self._variables))
-        parameters = ca.veccat(known, initial, state_scale, entry_scale, prices, weights)
+        gap = sum(self._products, ca.MX(0))
+        cost = LIMIT_PENALTY * ca.sum1(ca.vec(excess)) - ca.sum2(rates) / size + penalty * gap
+        constraints = [*(each[0] for each in self._constraints), limited + excess, limited - excess]
+        variables = ca.veccat(*(each[0] for each in self._variables))
+        parameters = ca.veccat(known, table_scale, initial, state_scale, prices, size, penalty)
         self._nlp = NLP(
-            variables,
-            cost + weights[1] * complementarity,
-            ca.densify(
-                ca.veccat(
-                    *(each[0] for each in self._constraints), limited + excess, limited - excess
-                )
-            ),
-            parameters,
-            options=_OPTIONS | {"nlp_scaling_method": "none"},
+            variables, cost, ca.densify(ca.veccat(*constraints)), parameters, options=_OPTIONS
         )
-        self._read = ca.Function(
-            "read",
-            [variables, parameters],
-            [decisions, signals.T, states.T, table, complementarity],
-        )
+        results = [decisions, signals.T, states.T, table, gap]
+        self._read = ca.Function("read", [variables, parameters], results)
 
     def solve(self, decisions: Array, start: Trajectory, bounds: Array, *, size: float) -> Solved:
         """Solve from scaled decisions and their prediction. ``size`` is a typical profit rate."""
         objective, states = self._objective, start.states
         state_scale = _sizes(np.abs(states).max(axis=0))
+        declared = self._wiring.model.signals
         for name, row in self._wiring.rows.items():
-            state_scale[row] = max(state_scale[row], self._wiring.model.signals[name].scale)
-        entries = start.table[self._solved_for]
-        entry_scale = np.maximum(np.abs(entries), 1)
-        known = start.table.copy()
+            state_scale[row] = max(state_scale[row], declared[name].scale)
+        known, table_scale = start.table.copy(), np.maximum(np.abs(start.table), 1)
         known[self._unknown] = 0
-        parameters = [known, states[0], state_scale, entry_scale, objective.prices.ravel()]
-        guess = [decisions, states[1:] / state_scale, entries / entry_scale]
+        parameters = [known, table_scale, states[0], state_scale, objective.prices.ravel()]
+        guess = [decisions, states[1:] / state_scale, (start.table / table_scale)[self._solved_for]]
         guess += self._guess_conditions(start)
         guess += [start.points, objective.value(start.signals[..., 0]).excess]
         variables = np.concatenate([part.ravel() for part in guess])
@@ -194,10 +172,28 @@ class Simultaneous:
         self._products.append(ca.dot(multipliers, room))
         return results + ca.mtimes(_sparse(stage.effect @ to_multipliers), multipliers)
 
-    def _collocate(self, vectors: ca.MX, later: ca.MX, state_scale: ca.MX) -> None:
-        wiring = self._wiring
-        assert wiring.step
-        equations, horizon = wiring.step.equations, wiring.horizon
+    def _follow_stages(self, vectors: ca.MX, later: ca.MX, state_scale: ca.MX) -> None:
+        """Require each sample to lead to the next. Collocation covers a nonlinear model's rows."""
+        first = self._wiring.responses if self._wiring.step else 0
+        for stage, samples in self._groups.items():
+            errors = self._apply(stage, vectors[:, samples]) - later[:, samples]
+            self._require((errors / ca.repmat(state_scale, 1, len(samples)))[first:, :])
+
+    def _follow_tails(self, states: ca.MX, table: ca.MX, signals: ca.MX, scale: ca.MX) -> None:
+        """Require the table to hold what the long problems plan, and tie them by eq. 5.4."""
+        for tail in self._wiring.tails:
+            vector = ca.vertcat(states[:, tail.sample], _take(table, tail.reads))
+            errors = self._apply(tail.stage, vector) - _take(table, tail.writes)
+            self._require(errors / _take(scale, tail.writes))
+        variables, foreseen, samples, places = self._wiring.links
+        outputs = _take(ca.vec(signals), samples * signals.shape[0] + places)
+        errors = outputs - _take(table, variables) - _take(table, foreseen)
+        self._require(errors / _take(scale, foreseen))
+
+    def _collocate(
+        self, equations: ca.Function, vectors: ca.MX, later: ca.MX, state_scale: ca.MX
+    ) -> None:
+        wiring, horizon = self._wiring, self._wiring.horizon
         inputs = later[wiring.inputs.tolist(), :] + vectors[wiring.input_bias, :]
         residuals, after = equations.map(horizon)(
             self._variable(equations.size1_in(0), horizon),
@@ -240,7 +236,9 @@ def count_variables(
     points = wiring.step.equations.size1_in(0) if wiring.step else 0
     entries = wiring.links.shape[1] + sum(len(tail.writes) for tail in wiring.tails)
     per_sample = wiring.size + points + len(objective.economics.limited)
-    return int(decisions + entries + wiring.horizon * per_sample + 2 * sum(map(sides.get, uses)))
+    return int(
+        decisions + entries + wiring.horizon * per_sample + 2 * sum(sides[each] for each in uses)
+    )
 
 
 def _one_sided(stage: Stage) -> tuple[Array, Array, Array]:
@@ -258,7 +256,7 @@ def _sizes(values: Array) -> Array:
     return np.where(values > 1e-9, values, 1.0)
 
 
-def _ends(entries: Sequence[tuple[ca.MX, Any, Any]]) -> Array:
+def _ends(entries: Sequence[tuple[ca.MX, float, float]]) -> Array:
     counts = [expression.numel() for expression, _, _ in entries]
     return np.repeat([entry[1:] for entry in entries], counts, axis=0).T.astype(float)
 
@@ -272,6 +270,5 @@ def _selection(indices: Indices, size: int) -> ca.DM:
     return ca.DM(sparse.csc_matrix((np.ones(count), (np.arange(count), indices)), (count, size)))
 
 
-def _gather(vector: ca.MX, indices: Indices) -> ca.MX:
-    """Return a matrix with the entries that each row of ``indices`` names as a column."""
-    return ca.reshape(vector[indices.ravel().tolist()], *indices.shape[::-1])
+def _take(vector: ca.MX, indices: Indices) -> ca.MX:
+    return vector[indices.tolist()] if len(indices) else ca.MX(0, 1)

@@ -5,6 +5,7 @@ evaluations are two small matrix products and a check that the piece still holds
 the piece across the most violated face is tried, and the solver is the last resort.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -69,7 +70,7 @@ class Stage:
         self.lower = np.concatenate([[], *(problem.lower for problem in self.problems)])
         self.upper = np.concatenate([[], *(problem.upper for problem in self.problems)])
         ends = np.cumsum([0, *(len(problem.lower) for problem in self.problems)])
-        self._spans = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+        self._spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         self._matrix = np.vstack([free, self.offsets, np.eye(1, free.shape[1], k=one)])
         self._pieces: dict[bytes, Piece] = {}
         self._columns = 0

@@ -4,6 +4,7 @@ Each sample maps the vector (state, entries of the table) to the next state. The
 model's states, algebraics and outputs, the inputs last applied, and each controller's own state.
 """
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -78,7 +79,7 @@ class Wiring:
         self.responses = len(names) - len(model.inputs)
         self.inputs = np.arange(self.responses, len(names))
         ends = np.cumsum([len(names), *(each.law.layout.states for each in controllers)]).tolist()
-        self.memories = [range(*pair) for pair in zip(ends, ends[1:], strict=False)]
+        self.memories = [range(*pair) for pair in itertools.pairwise(ends)]
         self.size = ends[-1]
 
         columns = _Columns(self.size)
@@ -117,7 +118,7 @@ class Wiring:
         self._stages: dict[tuple[Mode, ...], Stage] = {}
 
     def stages(self, sample: int, serving: Array) -> list[Stage]:
-        """Return the stage of each step, given the count of samples so far and who is in service."""
+        """Return the stage of each step, given the samples so far and who is in service."""
         steps = np.arange(self.horizon)
         codes = np.empty((self.horizon, len(self.controllers)), dtype=int)
         for index, (each, serves) in enumerate(zip(self.controllers, serving, strict=True)):

@@ -1,6 +1,5 @@
 """Closed- against open-loop DRTO on linear plants: sections 2.3.1 and 3.3.1 of the thesis."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import hierarchy_core as hc
@@ -22,7 +21,7 @@ def siso_tuning(*, move_weight: float = 20, steps: int = 50) -> hc.Findings:
     """
     mpc = _mpc(horizon=30, moves=3, move_weight=move_weight)
     table = _both(hc.plant("siso"), mpc, steps, horizon=50, every=5, references=(0, 1.5))
-    gain = {1: 8, 20: 23}.get(move_weight)  # type: ignore[call-overload]
+    gain = {1.0: 8, 20.0: 23}.get(move_weight)
     published = {"rigorous": {"gain_percent": gain}} if gain else {}
     return hc.Findings(table, published=published, notes=[_PERCENTAGES])
 
@@ -93,7 +92,7 @@ def miso(*, moves: int = 3, steps: int = 100) -> hc.Findings:
     }
     stack = hc.Stack(hc.plant("miso"), dt=2, controller=mpc)
     stacks = {name: stack.replace(optimizer=each) for name, each in optimizers.items()}
-    published: Mapping[str, Mapping[str, float]] = {
+    published: dict[str, dict[str, float]] = {
         "rigorous": {"loss_percent": 0, "variables": 57_743},
         "hybrid": {"loss_percent": 0.31, "variables": 9_079},
         "hybrid-clipping": {"loss_percent": 0.34, "variables": 8_198},

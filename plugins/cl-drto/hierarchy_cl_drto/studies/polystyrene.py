@@ -64,7 +64,7 @@ def grades(*, scenario: str = "nominal", steps: int = 100) -> hc.Findings:
     runs = table.results.values()
     table["hours_on_a"] = [_hours_on(58, run.frame["NAMW"].loc[1:50]) for run in runs]
     table["hours_on_b"] = [_hours_on(69, run.frame["NAMW"].loc[51:]) for run in runs]
-    published = {
+    published: dict[str, dict[str, float]] = {
         "rigorous": {"profit": 15_816, "loss_percent": 0, "variables": 19_839},
         "hybrid": {"profit": 15_776, "loss_percent": 0.25, "variables": 4_760},
         "bilevel": {"profit": 15_345, "loss_percent": 2.98, "variables": 2_787},
