@@ -10,6 +10,7 @@ from hierarchy_estimators.identification.record import Record
 from hierarchy_estimators.identification.result import Identification
 
 _POOR_FIT = 50  # per cent
+_SMALL_ERROR = 0.1  # of the output's standard deviation
 _LARGEST_ERROR = 0.25  # of the output's strongest effect
 
 
@@ -33,11 +34,10 @@ def doubts(result: Identification, training: Record) -> Iterator[str]:
         fit, rows = (row["fit"], "held-out") if result.held_out else (row["training_fit"], "fitted")
         if np.isnan(fit):
             yield f"The model of {name!r} is untested: the held-out rows show no change in it."
-        elif fit < _POOR_FIT:
-            yield (
-                f"The model of {name!r} is poor: it fits the {rows} rows by {fit:.0f} %. Look in "
-                "the plot for a disturbance, a missing input or too small a test."
-            )
+        # Rows at rest have little to explain, so their fit is low even if the error is small.
+        elif fit < _POOR_FIT and not row["rmse"] < _SMALL_ERROR * training.spread[name]:
+            advice = _advice(result, name, training.inputs)
+            yield f"The model of {name!r} is poor: it fits the {rows} rows by {fit:.0f} %. {advice}"
     poles, dt = result.model.poles, result.model.dt
     rates = np.log(np.abs(poles)) / dt if dt else poles.real
     unit, duration = training.time_unit or "time units", len(training) * training.dt
@@ -62,3 +62,15 @@ def doubts(result: Identification, training: Record) -> Iterator[str]:
                 f"The gains from {vague} to {output!r} are uncertain. Test for longer, with larger "
                 "moves of each input on its own."
             )
+
+
+def _advice(result: Identification, output: str, inputs: list[str]) -> str:
+    """Return what to try for an output that is poorly explained."""
+    changes = result.data[inputs].assign(**{output: result.data[output] - result.simulated[output]})
+    together = changes.diff().corr().loc[inputs, output].abs().fillna(0)
+    if together.max() > 0.7:
+        return (
+            f"It moves in the same row as {together.idxmax()!r}. Unless that is feedback, it "
+            "responds within a sample: delay its column by one row."
+        )
+    return "Look in the plot for a disturbance, a missing input or too small a test."

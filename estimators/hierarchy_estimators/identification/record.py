@@ -15,6 +15,7 @@ from hierarchy_core.toolkit import Array, check_positive, seconds_in
 _LONGEST_BRIDGE = 3  # samples over which a missing input is held
 _LONGEST_SPIKE = 10
 _SHORTEST_SEGMENT = 15
+_MOST_SEGMENTS = 20  # each adds an initial state to the unknowns
 _MOST_SAMPLES = 20_000  # unless the user chooses dt
 
 
@@ -132,6 +133,11 @@ def prepare(
     known = np.isfinite(values[:, : len(inputs)])
     grids = _grids(times, known, max(dt, step), dt)
     grid = np.concatenate(grids)
+    if (share := len(grid) * dt / (len(times) * step)) < 0.75:
+        notes.append(
+            f"Gaps in the inputs leave {share:.0%} of the rows in use. If inputs are recorded only "
+            "when they change, fill them forward first."
+        )
     columns = [_held(times, column, grid, dt) for column in values.T[: len(inputs)]]
     columns += [_read(times, column, grid, max(dt, step)) for column in values.T[len(inputs) :]]
     table = pd.DataFrame(np.column_stack(columns), columns=[*inputs, *outputs])
@@ -209,7 +215,7 @@ def _usual_step(times: Array) -> float:
 
 
 def _grids(times: Array, known: np.ndarray, step: float, dt: float) -> list[Array]:
-    """Return an even grid for each stretch in which no input is missing for long."""
+    """Return an even grid for each of the longest stretches in which every input is known."""
     covered = np.ones(len(times), dtype=bool)
     longest = (_LONGEST_BRIDGE + 1.5) * step
     for rows in known.T:
@@ -227,7 +233,7 @@ def _grids(times: Array, known: np.ndarray, step: float, dt: float) -> list[Arra
             f"No {_SHORTEST_SEGMENT} samples of {dt:g} in a row have every input. Leave out the "
             "input with most gaps, or choose another dt."
         )
-    return grids
+    return sorted(sorted(grids, key=len)[-_MOST_SEGMENTS:], key=lambda grid: grid[0])
 
 
 def _held(times: Array, values: Array, grid: Array, dt: float) -> Array:

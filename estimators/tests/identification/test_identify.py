@@ -148,6 +148,14 @@ def test_gaps_and_a_laboratory_value(method):
     assert result.fit.loc["y", "rmse"] < 0.08
 
 
+def test_data_lost_to_many_gaps_is_warned_of():
+    data = heater(2000)
+    data.loc[data.index % 50 < 6, "u"] = np.nan
+    with pytest.warns(hc.HierarchyWarning, match="44% of the rows"):
+        result = identify(data, inputs="u", outputs="y", method="transfer-functions", order=1)
+    assert_gains(result, 3, 0.02)
+
+
 def test_spikes_are_left_out():
     data = heater()
     data.loc[100, "y"] = data.loc[300, "u"] = 0
@@ -165,6 +173,21 @@ def test_held_out_rows_play_no_part_in_the_fit():
     assert honest.fit["rmse"].item() == pytest.approx(0.05, rel=0.15)
     assert shifted.fit["rmse"].item() == pytest.approx(2, rel=0.02)
     assert "poor" in shifted.warnings[0]
+
+
+def test_a_single_step_that_settles_is_not_called_poor():
+    data = pd.DataFrame({"u": (np.arange(200) >= 20) * 1.0})
+    data["y"] = response(data["u"], [2], [15, 1], 4) + noise(200, 0.01)
+    assert_gains(identify(data, inputs="u", outputs="y"), 2, 0.01)
+
+
+def test_a_response_within_the_row_is_diagnosed():
+    data = moves("u", steps=300)
+    data["y"] = 2 * data["u"] + noise(300, 0.01)
+    with pytest.warns(hc.HierarchyWarning) as caught:
+        identify(data, inputs="u", outputs="y")
+    assert "delay its column by one row" in str(caught[0].message)
+    assert_gains(identify(data.assign(y=data["y"].shift()), inputs="u", outputs="y"), 2, 0.01)
 
 
 def test_an_output_of_pure_noise():
