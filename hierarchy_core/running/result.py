@@ -103,7 +103,7 @@ class Result:
 
         ``last`` reads only that many samples from the end of a log.
         """
-        from hierarchy_core.running.logs import is_log, read_log
+        from hierarchy_core.running.recording.logs import is_log, read_log
 
         if is_log(path):
             return read_log(path, last=last)

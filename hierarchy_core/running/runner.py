@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from hierarchy_core.contracts.messages import Measurement
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.running import progress
-from hierarchy_core.running.history import History, describe_signals
-from hierarchy_core.running.identity import check_same, identify
-from hierarchy_core.running.logs import UNFINISHED, Log, read_log
-from hierarchy_core.running.loop import Loop
-from hierarchy_core.running.recorder import Recorder
+from hierarchy_core.running.recording.history import History, describe_signals
+from hierarchy_core.running.recording.identity import check_same, identify
+from hierarchy_core.running.recording.logs import UNFINISHED, Log, read_log
+from hierarchy_core.running.recording.recorder import Recorder
 from hierarchy_core.running.result import INTERRUPTED, Result
+from hierarchy_core.running.stepping.loop import Loop
 
 if TYPE_CHECKING:
     from hierarchy_core.running.stack import Stack

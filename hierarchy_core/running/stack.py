@@ -20,11 +20,11 @@ from hierarchy_core.modelling.economics import Economics, Limits
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Scheduled, check_scheduled
-from hierarchy_core.running.journal import Journal, event_table, solve_table
-from hierarchy_core.running.loop import Loop
 from hierarchy_core.running.result import Result
 from hierarchy_core.running.runner import Runner
 from hierarchy_core.running.simulation import SimulatedPlant
+from hierarchy_core.running.stepping.journal import Journal, event_table, solve_table
+from hierarchy_core.running.stepping.loop import Loop
 
 # A user's own loop may run for years.
 _ROWS_KEPT = 10_000

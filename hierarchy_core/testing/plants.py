@@ -9,7 +9,7 @@ from typing import Any
 from hierarchy_core.contracts.layers import Plant
 from hierarchy_core.contracts.messages import Measurement
 from hierarchy_core.running.encoding import encode
-from hierarchy_core.running.packing import pack
+from hierarchy_core.running.sweeps.packing import pack
 from hierarchy_core.testing.fixtures import nudged
 from hierarchy_core.testing.trial import expect
 

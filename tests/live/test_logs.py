@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import hierarchy_core as hc
-from hierarchy_core.running import recorder
+from hierarchy_core.running.recording import recorder
 
 SAMPLE = Path(__file__).with_name("format-1.log")
 

@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from hierarchy_core.modelling.errors import SetupError, SolveError
 from hierarchy_core.running import progress
+from hierarchy_core.running.stepping.journal import logger
+from hierarchy_core.running.sweeps.cases import Outcome
 
-# A case's figures, or what went wrong.
-Outcome = dict[str, float] | str
 Outcomes = Generator[tuple[int, Outcome], None, None]
 
 _DIED = "its worker died each time it was tried"
@@ -39,7 +39,7 @@ def work(job: bytes, case: bytes) -> Outcome:
             with threadpool_limits(1):
                 return function(pickle.loads(case))
         except (Exception, SystemExit) as error:
-            logging.getLogger("hierarchy").debug("A case of the sweep failed:", exc_info=error)
+            logger.debug("A case of the sweep failed:", exc_info=error)
             return f"{type(error).__name__}: {error}"
 
 
@@ -140,6 +140,6 @@ def _settle_in(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    logging.getLogger("hierarchy").addHandler(logging.NullHandler())
+    logger.addHandler(logging.NullHandler())
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()

@@ -12,11 +12,11 @@ from hierarchy_core.contracts.messages import Estimate, Measurement, Plan
 from hierarchy_core.modelling.checks import check_names
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.schedule import Schedule, Scheduled
-from hierarchy_core.running import guards
-from hierarchy_core.running.assembly import assemble, sample_seconds
-from hierarchy_core.running.journal import Journal
-from hierarchy_core.running.planning import BackgroundPlanner, Planner, Request
-from hierarchy_core.running.readings import Screen
+from hierarchy_core.running.stepping import guards
+from hierarchy_core.running.stepping.assembly import assemble, sample_seconds
+from hierarchy_core.running.stepping.journal import Journal
+from hierarchy_core.running.stepping.planning import BackgroundPlanner, Planner, Request
+from hierarchy_core.running.stepping.readings import Screen
 
 if TYPE_CHECKING:
     from hierarchy_core.running.stack import Stack

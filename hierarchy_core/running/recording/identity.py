@@ -9,7 +9,7 @@ import numpy as np
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.model import GROUPS, Model
 from hierarchy_core.modelling.signals import gather, scales
-from hierarchy_core.running.assembly import named_controllers, sample_seconds
+from hierarchy_core.running.stepping.assembly import named_controllers, sample_seconds
 
 if TYPE_CHECKING:
     from hierarchy_core.running.stack import Stack

@@ -9,9 +9,9 @@ import pandas as pd
 
 from hierarchy_core.contracts.messages import Plan
 from hierarchy_core.modelling.model import GROUPS, Model
-from hierarchy_core.running.accounts import Columns, broken_limits
-from hierarchy_core.running.journal import Event, Solve, event_table, logger, solve_table
+from hierarchy_core.running.recording.accounts import Columns, broken_limits
 from hierarchy_core.running.result import Result
+from hierarchy_core.running.stepping.journal import Event, Solve, event_table, logger, solve_table
 
 
 class Block(NamedTuple):

@@ -14,7 +14,7 @@ from hierarchy_core.modelling.checks import check_names
 from hierarchy_core.modelling.errors import SolveError
 from hierarchy_core.modelling.schedule import Schedule
 from hierarchy_core.numerics.status import Status
-from hierarchy_core.running.journal import Journal
+from hierarchy_core.running.stepping.journal import Journal
 
 Message = TypeVar("Message", bound=Outcome)
 

@@ -13,9 +13,9 @@ from hierarchy_core.contracts.messages import Measurement, Plan
 from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Schedule
 from hierarchy_core.modelling.signals import Array
-from hierarchy_core.running.accounts import Columns, settle
-from hierarchy_core.running.history import Block
-from hierarchy_core.running.loop import Loop
+from hierarchy_core.running.recording.accounts import Columns, settle
+from hierarchy_core.running.recording.history import Block
+from hierarchy_core.running.stepping.loop import Loop
 
 _BLOCK_ROWS = 2000
 

@@ -7,7 +7,7 @@ from hierarchy_core.contracts.messages import Estimate
 from hierarchy_core.modelling.checks import check_names
 from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Schedule
-from hierarchy_core.running.journal import Journal
+from hierarchy_core.running.stepping.journal import Journal
 
 # Control systems send their largest float to mean "no value".
 _LARGEST_READING = 1e30

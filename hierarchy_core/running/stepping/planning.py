@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from hierarchy_core.contracts.layers import Layer, Optimizer
 from hierarchy_core.contracts.messages import Estimate, Plan
 from hierarchy_core.numerics.status import Status
-from hierarchy_core.running import guards
-from hierarchy_core.running.journal import Journal
+from hierarchy_core.running.stepping import guards
+from hierarchy_core.running.stepping.journal import Journal
 
 # The most samples kept for an optimizer to observe once it is free again.
 _BACKLOG = 1000

@@ -17,6 +17,8 @@ from hierarchy_core.running.stack import Stack
 
 Cases: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]] | pd.DataFrame
 Case = dict[str, Any]
+# A case's figures, or what went wrong.
+Outcome = dict[str, float] | str
 
 
 def expand(cases: Cases) -> tuple[list[Case], list[Case]]:
@@ -33,6 +35,11 @@ def expand(cases: Cases) -> tuple[list[Case], list[Case]]:
     if not any(values):
         raise SetupError("A sweep needs cases, as in {'gain': [1, 2], 'seed': range(10)}.")
     return labels, values
+
+
+def describe(case: Case) -> str:
+    """Return a case in words."""
+    return ", ".join(f"{name}={value}" for name, value in case.items())
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,7 @@ class Job:
             else:
                 call(_stand_in(self.build), dict.fromkeys(names), "the sweep's function")
 
-    def __call__(self, case: Case) -> dict[str, float] | str:
+    def __call__(self, case: Case) -> Outcome:
         """Return the figures of one case, or why its run stopped."""
         made = _varied(self.build, case) if isinstance(self.build, Stack) else self.build(**case)
         if isinstance(made, Stack):

@@ -19,9 +19,9 @@ import numpy as np
 from hierarchy_core.modelling.checks import check_count
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.running.encoding import decode, encode
-from hierarchy_core.running.history import Block, tabulate
-from hierarchy_core.running.journal import solve_table
+from hierarchy_core.running.recording.history import Block, tabulate
 from hierarchy_core.running.result import Result
+from hierarchy_core.running.stepping.journal import solve_table
 
 VERSION = 1
 UNFINISHED = "the run is still going, or was killed"

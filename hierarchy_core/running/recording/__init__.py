@@ -1,0 +1,1 @@
+"""How samples become a result: priced in blocks, and kept in memory or in a log."""

@@ -1,0 +1,81 @@
+"""Sends out the cases that are not stored yet, and collects their figures."""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from hierarchy_core.modelling.checks import check_count, check_number
+from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running import progress
+from hierarchy_core.running.result import INTERRUPTED, Result
+from hierarchy_core.running.stack import Stack
+from hierarchy_core.running.sweeps.cases import Cases, Job, expand
+from hierarchy_core.running.sweeps.packing import pack
+from hierarchy_core.running.sweeps.store import case_files, read_cases, write_case
+from hierarchy_core.running.sweeps.table import Sweep, tabulate
+from hierarchy_core.running.sweeps.workers import in_this_process, on_cluster, on_processes
+
+
+def sweep(
+    build: Stack | Callable[..., Stack | Result | Mapping[str, float]],
+    cases: Cases,
+    steps: int | None = None,
+    *,
+    start: float = 0.0,
+    measure: Callable[[Result], Mapping[str, float]] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    store: str | PathLike[str] | None = None,
+) -> Sweep:
+    """Run many cases in parallel, and return one row for each, in the order given.
+
+    A case that fails has no figures, and says why in the column ``error``. Ctrl-C keeps the rows
+    so far. The table is the same wherever the cases run.
+
+    Args:
+        build: A function that takes a case as keywords, and returns a ``Stack`` to run, a
+            ``Result`` or figures by name. Or a ``Stack``: a case then sets its plant's ``seed``,
+            disturbances and parameters, or arguments of ``Stack.replace``.
+        cases: Values by name, for every combination, as in ``{"gain": [1, 2], "seed": range(9)}``.
+            Give a dictionary of values to label them. Or the cases themselves, as a list of
+            dictionaries or a DataFrame.
+        steps: The number of samples to run each stack for.
+        start: The time at which each run starts.
+        measure: A function of a ``Result`` that returns further figures by name.
+        workers: The number of local processes, by default one per core. With 0 the cases run in
+            this process, where a debugger can reach them.
+        client: A Dask ``Client`` or a scheduler's address, to run on that cluster instead.
+        store: A folder that keeps each finished case, so that the same call resumes.
+    """
+    if workers is not None and client is not None:
+        raise SetupError("Give workers= for local processes or client= for a cluster, not both.")
+    workers = None if workers is None else check_count(workers, "workers", minimum=0)
+    steps = None if steps is None else check_count(steps, "steps")
+    job = Job(build, steps, check_number(start, "start"), measure)
+    labels, values = expand(cases)
+    job.check(values)
+    files = [] if store is None else case_files(Path(store), job, values)
+    outcomes = read_cases(files)
+    missing = [number for number in range(len(values)) if number not in outcomes]
+    packed_job, *packed = pack([job, *(values[number] for number in missing)], local=workers == 0)
+    pending = dict(zip(missing, packed, strict=True))
+    if workers == 0 or not pending:
+        arrivals = in_this_process(packed_job, pending)
+    elif client is None:
+        arrivals = on_processes(packed_job, pending, workers)
+    else:
+        arrivals = on_cluster(packed_job, pending, client)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        contextlib.closing(arrivals),
+        progress.bar(),
+        progress.labelled("sweep"),
+    ):
+        for number, outcome in arrivals:
+            outcomes[number] = outcome
+            if files and not isinstance(outcome, str):
+                write_case(files[number], labels[number], outcome)
+            progress.advance(len(outcomes), len(values))
+    return tabulate(labels, [outcomes.get(number, INTERRUPTED) for number in range(len(values))])
