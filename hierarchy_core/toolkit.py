@@ -24,7 +24,6 @@ from hierarchy_core.numerics.nlp import NLP, NLPSolution
 from hierarchy_core.numerics.observer import Observer, invariant
 from hierarchy_core.numerics.optimum import ActiveConstraint, Expansion, SteadyOptimum
 from hierarchy_core.numerics.qp import ParametricQP
-from hierarchy_core.numerics.quiet import silence
 from hierarchy_core.numerics.steady import SteadyProblem
 
 __all__ = [
@@ -65,7 +64,6 @@ __all__ = [
     "quiet_numpy",
     "scales",
     "seconds_in",
-    "silence",
     "trace",
     "write_atomically",
 ]
