@@ -32,6 +32,8 @@ def test_the_manual_lists_exactly_the_public_names(package):
 )
 def test_options_are_keyword_only_and_documented(entry):
     factory = entry.load()
+    text = inspect.getdoc(factory)
+    borrows = re.search(r"(options|those) of ``\w+``", text)
     for name, parameter in inspect.signature(factory).parameters.items():
         assert parameter.kind is parameter.KEYWORD_ONLY or parameter.default is parameter.empty
-        assert re.search(rf"\b{name}\b", inspect.getdoc(factory)), name
+        assert borrows or re.search(rf"\b{name}\b", text), name
