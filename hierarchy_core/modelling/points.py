@@ -55,9 +55,9 @@ def solve_point(
         return residuals / size, jacobian[:, columns] / size[:, None]
 
     inertia = np.equal.outer(rows, columns) & (np.array(columns) < count)
-    inertia &= not model._affine  # Newton's method misses no root of such a model.
+    inertia = inertia * scale[columns] / size[:, None]
     with np.errstate(all="ignore"):
-        root, residuals = roots.solve(equations, guess, inertia * scale[columns] / size[:, None])
+        root, residuals = roots.solve(equations, guess, inertia, affine=model._affine)
     errors = np.nan_to_num(np.abs(residuals), nan=np.inf)
     if errors.max(initial=0) > roots.TOLERANCE * max(1, min(1e3, np.abs(root).max(initial=0))):
         goal = "steady state" if steady else "solution of the algebraic equations"

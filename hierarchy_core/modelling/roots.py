@@ -1,6 +1,7 @@
 """Solves model equations for some of their variables."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,18 +13,25 @@ TOLERANCE = 1e-9
 Equations = Callable[[Array], tuple[Array, Array]]
 
 
-def solve(equations: Equations, guess: Array, inertia: Array) -> tuple[Array, Array]:
+def solve(
+    equations: Equations, guess: Array, inertia: Array, *, affine: bool
+) -> tuple[Array, Array]:
     """Return the best root found and its residuals, which the caller must judge.
 
     Damped Newton goes first, because it finds unstable steady states too. If it stalls, the
-    process is followed through time in ever longer implicit steps. ``inertia`` is the
-    coefficient of each unknown's rate of change in each residual.
+    process is followed through time in ever longer implicit steps. Failing that,
+    the residuals are taken down in stages. ``inertia`` is the coefficient of each unknown's rate
+    of change in each residual.
     """
-    root, residuals = _newton(equations, guess)
-    if np.abs(residuals).max(initial=0) <= TOLERANCE or not inertia.any():
-        return root, residuals
-    retry = _newton(equations, _settle(equations, guess, inertia))
-    return retry if _size(retry[1]) < _size(residuals) else (root, residuals)
+    best = _newton(equations, guess)
+    rescues: list[Callable[..., Array]]
+    rescues = [partial(_settle, inertia=inertia), _descend] if inertia.any() else [_descend]
+    for rescue in [] if affine else rescues:
+        if np.abs(best[1]).max(initial=0) <= TOLERANCE:
+            break
+        retry = _newton(equations, rescue(equations, guess))
+        best = retry if _size(retry[1]) < _size(best[1]) else best
+    return best
 
 
 def _newton(equations: Equations, point: Array) -> tuple[Array, Array]:
@@ -58,6 +66,29 @@ def _settle(equations: Equations, point: Array, inertia: Array) -> Array:
             duration *= 1.5
         else:
             duration /= 4
+    return point
+
+
+def _descend(equations: Equations, point: Array) -> Array:
+    """Newton homotopy: solve for an ever smaller share of the first residuals.
+
+    Each stage takes full steps, which cross a curved valley where damped ones would crawl.
+    """
+    first, share, stride = equations(point)[0], 1.0, 0.25
+    for _ in range(40):
+        aim, trial = max(0, share - stride), point
+        for _ in range(8):
+            residuals, jacobian = equations(trial)
+            errors = residuals - aim * first
+            if not 1e-8 < _size(errors) < np.inf or not np.isfinite(jacobian).all():
+                break
+            trial = trial - np.linalg.lstsq(jacobian, errors, rcond=1e-13)[0]
+        if _size(errors) <= 1e-8:
+            point, share, stride = trial, aim, min(aim, 2 * stride)
+        else:
+            stride /= 4
+        if stride < 1e-4:
+            break
     return point
 
 

@@ -40,6 +40,13 @@ def test_a_steady_state_that_stalls_newton_is_found_through_time():
     assert model.steady_state()["x"] == pytest.approx(np.roots([1, 0, -2, 2]).real.min())
 
 
+def test_algebraic_equations_that_stall_newton_are_solved_in_stages():
+    valley = hc.Model(
+        lambda v: {"a": v.a - v.u, "b": v.b - v.a**2}, algebraics=["a", "b"], inputs=["u"]
+    )
+    assert valley.point({"u": 150})["b"] == pytest.approx(150**2)
+
+
 def test_no_steady_state_is_an_error_that_names_the_balance(tank):
     with pytest.raises(hc.SolveError, match="'x' stays out of balance"):
         one_state(lambda v: 1 + v.x**2).steady_state()
