@@ -11,8 +11,8 @@ from hierarchy_core.front.catalogue import describe, list_installed
 from hierarchy_core.front.reproduce import reproduce
 from hierarchy_core.front.run import redraw, run
 from hierarchy_core.front.scaffold import new
+from hierarchy_core.front.scripts import explain
 from hierarchy_core.front.terminal import console
-from hierarchy_core.modelling.errors import HierarchyError
 
 _COMMANDS: dict[str, Callable[..., None]] = {
     "list": list_installed,
@@ -31,8 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     logging.getLogger("hierarchy").addHandler(logging.NullHandler())
     try:
         _application(arguments[0] if arguments else "")(arguments, prog_name="hierarchy")
-    except HierarchyError as error:
-        console(errors=True).print(f"Error: {error}", style="red", soft_wrap=True)
+    except Exception as error:
+        if (text := explain(error)) is None:
+            raise
+        console(errors=True).print(text, style="red", soft_wrap=True)
         sys.exit(1)
 
 

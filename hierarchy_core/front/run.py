@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hierarchy_core.display.tables import cells
+from hierarchy_core.front.scripts import parse_settings
 from hierarchy_core.front.terminal import console, print_figures, print_written
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.running import progress
@@ -38,7 +39,7 @@ def run(
     from hierarchy_core.front import studies
     from hierarchy_core.running.result import INTERRUPTED
 
-    options = studies.parse_settings(settings or ())
+    options = parse_settings(settings or ())
     name = Path(study).stem if study.endswith(".py") else study
     with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout), progress.bar():
         findings = studies.run_study(study, options)

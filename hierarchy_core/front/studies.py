@@ -1,54 +1,41 @@
 """Runs a registered study or a user's file, for the command line."""
 
-import ast
 import math
-import runpy
-import sys
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from hierarchy_core.contracts import registry
+from hierarchy_core.front.scripts import run_script
 from hierarchy_core.modelling.errors import SetupError
+from hierarchy_core.running import progress
 from hierarchy_core.running.comparison import Comparison, compare
 from hierarchy_core.running.findings import Findings
 from hierarchy_core.running.result import Result
 from hierarchy_core.running.stack import Stack
 from hierarchy_core.running.sweeps import Sweep
 
-_WORDS = {"true": True, "false": False, "none": None, "null": None}
+_TABLES = Findings | Comparison | Sweep
 
 
-def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
-    """Read ``key=value`` pairs. A value is a Python literal, or else text."""
-    options = {}
-    for setting in settings:
-        key, equals, text = setting.partition("=")
-        if not equals or not key.strip():
-            raise SetupError(f"--set takes key=value, as in --set steps=50; got {setting!r}.")
-        try:
-            value = ast.literal_eval(text)
-        except (ValueError, SyntaxError):
-            value = _WORDS.get(text.lower(), text)
-        options[key.strip().replace("-", "_")] = value
-    return options
-
-
+@progress.interruption()
 def run_study(target: str, options: Mapping[str, Any]) -> Findings:
     """Return the findings of a study, given its name or the path of a Python file."""
     if not target.endswith(".py"):
         return _findings(registry.study(target, **options), target)
-    path = Path(target)
-    if not path.is_file():
-        raise SetupError(f"There is no file {target}.")
-    # As under python itself, the file may import its neighbours.
-    sys.path.insert(0, str(path.resolve().parent))
-    names = runpy.run_path(target, run_name="__hierarchy__")
+    shown: list[Any] = []
+    names = run_script(
+        target,
+        wanted="study",
+        show=lambda value: shown.append(value) if isinstance(value, _TABLES | Result) else None,
+    )
     if callable(names.get("study")):
         return _findings(registry.call(names["study"], options, f"study() in {target}"), target)
-    return _from_script(names, options, target)
+    # What stands alone is the script's last word, as in a notebook.
+    unnamed = [value for value in shown if not any(value is each for each in names.values())]
+    last = {f"run {count}": value for count, value in enumerate(unnamed, 1)}
+    return _from_script(names | last, options, target)
 
 
 def as_json(name: str, findings: Findings) -> dict[str, Any]:
@@ -66,10 +53,10 @@ def as_json(name: str, findings: Findings) -> dict[str, Any]:
 def _from_script(names: Mapping[str, Any], options: Mapping[str, Any], target: str) -> Findings:
     """Show the last table that a script made, or else its results, or else run its stacks."""
 
-    def of_type(*kinds: type) -> dict[str, Any]:
+    def of_type(kinds: Any) -> dict[str, Any]:
         return {name: value for name, value in names.items() if isinstance(value, kinds)}
 
-    tables, results, stacks = of_type(Findings, Comparison, Sweep), of_type(Result), of_type(Stack)
+    tables, results, stacks = of_type(_TABLES), of_type(Result), of_type(Stack)
     if tables or results:
         if options:
             raise SetupError(f"{target} takes no --set. Give it a function study() with options.")

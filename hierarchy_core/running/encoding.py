@@ -11,7 +11,8 @@ import gzip
 import json
 import math
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -78,18 +79,30 @@ def read_document(path: str | PathLike[str], kind: str, newest: int) -> Any:
         stored = Path(path).read_bytes()
     except OSError as error:
         raise SetupError(f"Cannot read {path}: {error.strerror}.") from error
-    try:
+    with _damaged(path, kind):
         document = json.loads(gzip.decompress(stored))
-        found, version = document["hierarchy"], document["version"]
-        if found == kind and version <= newest:
-            return decode(document["content"])
-    except (OSError, EOFError, zlib.error, LookupError, TypeError, ValueError) as error:
-        raise SetupError(f"{path} is damaged, or is no {kind} saved by Hierarchy.") from error
+        found, version = document["hierarchy"], int(document["version"])
     if found != kind:
         raise SetupError(f"{path} holds a {found}, not a {kind}.")
-    raise SetupError(
-        f"{path} has format {version}, and this Hierarchy reads up to {newest}. Upgrade it."
-    )
+    check_version(path, version, newest)
+    with _damaged(path, kind):
+        return decode(document["content"])
+
+
+def check_version(path: str | PathLike[str], version: int, newest: int) -> None:
+    """Refuse a file of a later format than this release can read."""
+    if version > newest:
+        raise SetupError(
+            f"{path} has format {version}, and this Hierarchy reads up to {newest}. Upgrade it."
+        )
+
+
+@contextmanager
+def _damaged(path: str | PathLike[str], kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, LookupError, TypeError, ValueError) as error:
+        raise SetupError(f"{path} is damaged, or is no {kind} saved by Hierarchy.") from error
 
 
 def _tagged(tag: str, value: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ _SECONDS_BEFORE_BAR = 0.5
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _label: ContextVar[str] = ContextVar("label", default="run")
+_pressed: ContextVar[threading.Event | None] = ContextVar("pressed", default=None)
 
 
 @contextmanager
@@ -89,8 +90,11 @@ def bar() -> Iterator[None]:
 
 @contextmanager
 def interruption() -> Iterator[threading.Event]:
-    """Yield a flag that Ctrl-C sets, because a solver may swallow the exception itself."""
-    pressed = threading.Event()
+    """Yield a flag that Ctrl-C sets, because a solver may swallow the exception itself.
+
+    Blocks inside this one share its flag, so one Ctrl-C ends all the runs of a study.
+    """
+    pressed = _pressed.get() or threading.Event()
 
     def press(number: int, frame: FrameType | None) -> None:
         pressed.set()
@@ -100,8 +104,19 @@ def interruption() -> Iterator[threading.Event]:
     ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if ours:
         signal.signal(signal.SIGINT, press)
+    token = _pressed.set(pressed)
     try:
         yield pressed
+    except Exception:
+        check_interrupted()
+        raise
     finally:
+        _pressed.reset(token)
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def check_interrupted() -> None:
+    """Raise a Ctrl-C that was swallowed. What has gone wrong since then is only its wreckage."""
+    if (pressed := _pressed.get()) and pressed.is_set():
+        raise KeyboardInterrupt from None

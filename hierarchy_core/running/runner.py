@@ -1,6 +1,5 @@
 """The one loop between a stack and its plant, whether simulated, recorded or live."""
 
-import itertools
 from collections.abc import Mapping
 from contextlib import ExitStack
 from os import PathLike
@@ -35,7 +34,7 @@ class Runner:
 
     def run(self, steps: int | None, log: str | PathLike[str] | None, resume: bool) -> Result:
         """Run to the end, and release the plant however that comes."""
-        with ExitStack() as cleanup, progress.interruption() as pressed:
+        with ExitStack() as cleanup, progress.interruption():
             facts = {}
             if log is not None:
                 self._log = Log(log, durable=self._loop.period is not None)
@@ -44,30 +43,30 @@ class Runner:
             cleanup.callback(self._loop.close)
             cleanup.callback(getattr(self._plant, "close", lambda: None))
             measurement = self._resume(facts) if facts else self._begin()
-            stopped = None
-            try:
-                for _ in itertools.count() if steps is None else range(self._done, steps):
-                    if measurement is None:
-                        break
-                    inputs = self._sample(measurement)
-                    if pressed.is_set():
-                        raise KeyboardInterrupt
-                    measurement = self._move(inputs)
-                    if steps is not None:
-                        progress.advance(self._done, steps)
-            except _Breakdown as error:
-                stopped = str(error)
-            except KeyboardInterrupt:
-                stopped = INTERRUPTED
-                self._loop.journal.note(
-                    self._loop.estimate.time, "plant", "the run was interrupted"
-                )
-            if measurement is not None:
-                self._recorder.finish(measurement)
+            stopped = self._go_on(measurement, steps)
             self._store({"stopped": stopped})
         if log is None:
             return self._history.result(stopped)
         return read_log(log, last=_STEPS_RETURNED if steps is None else None)
+
+    def _go_on(self, measurement: Measurement | None, steps: int | None) -> str | None:
+        """Take the remaining samples. Return why the run ended early, if it did."""
+        stopped = None
+        try:
+            while measurement is not None and (steps is None or self._done < steps):
+                inputs = self._sample(measurement)
+                progress.check_interrupted()
+                measurement = self._move(inputs)
+                if steps is not None:
+                    progress.advance(self._done, steps)
+        except _Breakdown as error:
+            stopped = str(error)
+        except KeyboardInterrupt:
+            stopped = INTERRUPTED
+            self._loop.journal.note(self._loop.estimate.time, "plant", "the run was interrupted")
+        if measurement is not None:
+            self._recorder.finish(measurement)
+        return stopped
 
     def _check_log(self, log: Log, resume: bool) -> dict[str, Any]:
         """Return what the log holds of an earlier run."""
@@ -131,6 +130,7 @@ class Runner:
         except StopIteration:
             return None
         except Exception as error:
+            progress.check_interrupted()
             what = f"the plant raised {type(error).__name__}: {error}"
             self._loop.journal.fault(self._loop.estimate.time, "plant", what, "the run ends", error)
             raise _Breakdown(what) from error

@@ -78,6 +78,8 @@ class Replay(hc.Plant):
         self._samples = {}
         for name, values in self.series.items():
             good = np.isfinite(values)
+            if name not in self.model.inputs and (interval := self.model.signals[name].interval):
+                good &= _fresh(values, elapsed, interval)
             times = np.append(-np.inf, elapsed[good])
             latest = times.searchsorted(ends) - 1
             sampled = np.append(np.nan, values[good])[latest]
@@ -105,6 +107,15 @@ class Replay(hc.Plant):
         values = {name: float(each[sample]) for name, each in self._samples.items()}
         present = {name: value for name, value in values.items() if not np.isnan(value)}
         return hc.Measurement(self._start + sample * self._dt, present)
+
+
+def _fresh(values: Array, elapsed: Array, interval: float) -> np.ndarray:
+    """Mark the new laboratory values. A historian repeats each until the next one comes."""
+    changed = np.append(True, values[1:] != values[:-1])
+    since = np.maximum.accumulate(np.where(changed, elapsed, -np.inf))
+    # Half an interval after the next one was due, it is taken to have been the same.
+    repeats = np.floor((elapsed - since) / interval - 0.5).clip(0)
+    return changed | (np.diff(repeats, prepend=0) > 0)
 
 
 def _column(table: pd.DataFrame, column: str, name: str) -> Array:

@@ -3,6 +3,7 @@
 import html.parser
 import json
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -148,6 +149,9 @@ def test_json_is_all_that_is_printed(hierarchy):
     [
         ("", ["--set", "steps=3"], 6),
         ("result = stack.run(4)", [], 8),
+        ("result = stack.run(4)\nhc.compare({'a': stack}, 2)", [], 4),
+        ("if __name__ == '__main__':\n    stack.run(1)", [], 2),
+        ("def study(): return stack.run(1)\nif __name__ == '__main__': 1 / 0", [], 2),
         ("def study(n=1): return hc.compare({'a': stack}, n)", ["--set", "n=5"], 10),
         ("def make(seed): return stack\ntable = hc.sweep(make, {'seed': [1]}, 6)", [], 12),
     ],
@@ -156,6 +160,23 @@ def test_a_users_file_runs(hierarchy, tmp_path, ending, settings, profit):
     (tmp_path / "mine.py").write_text(SCRIPT + ending)
     (row,) = json.loads(hierarchy("run", "mine.py", "--json", *settings))["rows"].values()
     assert row["profit"] == pytest.approx(profit)
+
+
+@pytest.mark.parametrize(
+    ("ending", "hint"),
+    [
+        ("stack.replace(dt=-1)", "Error: dt"),
+        ("def study(): return stack.replace(dt=-1)", "Error: dt"),
+        ("stack.run(stesp)", "NameError"),
+        ("def study(): return stack.run(stesp)", "NameError"),
+        ("stack.run(1 2)", "SyntaxError"),
+    ],
+)
+def test_a_mistake_in_a_file_is_shown_at_its_line(hierarchy, tmp_path, ending, hint):
+    (tmp_path / "mine.py").write_text(SCRIPT + ending)
+    shown = hierarchy("run", "mine.py", code=1)
+    assert hint in shown
+    assert re.findall(r'(\w+\.py)"?, line (\d+)', shown) == [("mine.py", "8")]
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,14 @@ import os
 import signal
 import sys
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import casadi as ca
 import numpy as np
 import pytest
 
 import hierarchy_core as hc
+from hierarchy_core.running import progress
 from hierarchy_core.toolkit import NLP
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="It needs POSIX signals.")
@@ -91,3 +92,32 @@ def test_inside_idas():
         inputs=["u"],
     )
     assert_stops_at_three(ringing)
+
+
+@pytest.fixture
+def swallowed():
+    """Return a call that takes a Ctrl-C as CasADi can: it hides it, and then goes wrong."""
+
+    def call():
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        raise AttributeError("'NoneType' object has no attribute 'ravel'")
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield call
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_what_a_swallowed_ctrl_c_breaks_is_no_fault_of_the_layer(lag, swallowed, strict):
+    result = hc.Stack(lag, dt=1, controller=Arming(swallowed), strict=strict).run(6)
+    assert list(result.events.message) == ["the run was interrupted"]
+    assert result.summary()["failures"] == 0
+
+
+def test_one_ctrl_c_ends_every_run_of_a_study(lag, swallowed):
+    stack = hc.Stack(lag, dt=1, controller=Arming(swallowed))
+    with progress.interruption():
+        results = [stack.run(6), stack.run(2)]
+    assert [len(each.earnings) for each in results if each.stopped == "interrupted"] == [3, 0]
+    assert stack.run(2).stopped is None

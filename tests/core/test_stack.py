@@ -243,3 +243,23 @@ def test_mistakes_name_the_culprit_and_the_remedy(stack, changes, message):
 def test_a_misspelt_reading_is_refused(stack):
     with pytest.raises(hc.SetupError, match="Did you mean 'y'"):
         stack.step({"Y": 0})
+
+
+def test_a_laboratory_value_that_stops_coming_is_an_event_once_for_each_silence():
+    model = hc.Model.from_transfer_functions(
+        {("y", "u"): ([1], [5, 1])}, signals={"y": hc.Signal(interval=2)}
+    )
+    stack = hc.Stack(model, dt=1, controller=Proportional(), setpoints={"y": 1})
+    moves = [stack.step({"y": 0.2} if time in (1, 6, 20) else {})["u"] for time in range(40)]
+    assert moves[:3] == [0.5, 0.4, 0.4]
+    assert list(stack.events.time) == [13, 27]
+    assert "'y' is overdue: none has come since time 6" in stack.events.message[0]
+
+
+def test_a_model_with_no_measured_signal_runs_open_loop():
+    model = hc.Model.from_transfer_functions(
+        {("y", "u"): ([1], [5, 1])}, signals={"y": hc.Signal(measured=False)}
+    )
+    controller = Proportional({time: hc.Move({"u": 1}) for time in range(5)})
+    result = hc.Stack(model, dt=1, controller=controller).run(5, strict=True)
+    assert result.frame.y[5] == pytest.approx(1 - np.exp(-1))

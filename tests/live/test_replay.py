@@ -77,3 +77,12 @@ def test_mistakes_are_named(recorded):
         replay(recorded.frame.assign(y="off"))
     with pytest.raises(hc.SetupError, match="a row every 2 min"):
         shadow(replay(recorded.frame), dt=1).run(None)
+
+
+def test_a_laboratory_value_that_the_historian_repeats_counts_once():
+    model = hc.Model.from_transfer_functions(
+        {("y", "u"): ([1], [5, 1])}, signals={"y": hc.Signal(interval=4)}
+    )
+    data = pd.DataFrame({"u": 0.0, "y": np.repeat([0.1, 0.2, 0.3], [4, 5, 8])})
+    result = shadow(hc.plant("replay", data=data, model=model), dt=1).run(None)
+    assert result.readings.y.dropna().to_dict() == {0: 0.1, 4: 0.2, 9: 0.3, 15: 0.3}

@@ -1,16 +1,17 @@
 """The loop on a plant that says it follows the wall clock. None of these plants sleeps."""
 
 import dataclasses
+import functools
 import subprocess
 import sys
 import threading
-import time
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import hierarchy_core as hc
+from hierarchy_core.running.stepping import guards, loop, planning
 
 MODEL = hc.Model.from_transfer_functions({("y", "u"): ([1], [20, 9, 1])}, bounds={"u": (0, 2)})
 MPC = hc.controller("mpc", horizon=15, moves=3, output_weights={"y": 1}, move_weights={"u": 2})
@@ -73,16 +74,30 @@ class Spy(hc.Optimizer):
         return hc.Plan({"y": 1 + (estimate.time + np.arange(20)) / 100})
 
 
-def slow_run(release_at, steps=16, **options):
+@pytest.fixture(autouse=True)
+def patient(monkeypatch):
+    """However busy the machine is, a quick optimizer is waited for."""
+    monkeypatch.setattr(loop, "_LONGEST_WAIT", 120)
+
+
+@pytest.fixture
+def slow_run(monkeypatch):
+    """Return ``hang`` on a stopwatch that moves only by the one second that the hang takes."""
+    seconds = [0.0]
+    for module in (guards, planning):
+        monkeypatch.setattr(module, "perf_counter", lambda: seconds[-1])
+    return functools.partial(hang, lambda: seconds.append(1.0))
+
+
+def hang(pass_time, release_at, steps=16, **options):
     """Hang the optimizer at time 4, and give it all the time it needs otherwise."""
     shared = Shared(hang_at=4)
     cues = dict.fromkeys([*range(5), *range(release_at + 1, steps)], settle)
-    cues |= {5: lambda: shared.hanging.wait() and time.sleep(options.get("deadline", 0))}
+    cues |= {5: lambda: shared.hanging.wait() and pass_time()}
     plant = Live(0.01, cues=cues | {release_at: shared.let_go})
+    stack = hc.Stack(plant, dt=1, controller=MPC, optimizer=Spy(shared), **options)
     try:
-        return hc.Stack(plant, dt=1, controller=MPC, optimizer=Spy(shared), **options).run(
-            steps
-        ), shared
+        return stack.run(steps), shared
     finally:
         shared.let_go()
 
@@ -98,7 +113,7 @@ def test_a_quick_optimizer_gives_the_simulated_run():
     assert list(live.solves.layer) == list(simulated.solves.layer)
 
 
-def test_a_slow_plan_applies_when_ready_from_where_it_has_got_to():
+def test_a_slow_plan_applies_when_ready_from_where_it_has_got_to(slow_run):
     result, shared = slow_run(release_at=10)
     assert [plan.time for plan in result.plans][:3] == [0, 4, 11]
     # Every plan is the same ramp in time, so a misaligned one would show.
@@ -108,14 +123,14 @@ def test_a_slow_plan_applies_when_ready_from_where_it_has_got_to():
     assert list(result.events.time) == [8]
 
 
-def test_a_hung_optimizer_is_late_once_and_is_not_started_again():
+def test_a_hung_optimizer_is_late_once_and_is_not_started_again(slow_run):
     result, shared = slow_run(release_at=99, deadline=0.5)
     assert len(result.earnings) == 16
     assert [call[1] for call in shared.calls if call[0] == "step"] == [0, 4]
     assert list(result.solves.query("layer == 'optimizer'").status) == ["solved", "late"]
 
 
-def test_a_late_plan_is_dropped_and_the_next_is_used():
+def test_a_late_plan_is_dropped_and_the_next_is_used(slow_run):
     result, _ = slow_run(release_at=7, deadline=0.5)
     assert [plan.time for plan in result.plans] == [0, 8, 12]
     assert result.summary()["failures"] == 1
@@ -133,7 +148,7 @@ def test_a_strict_stack_raises_a_fault_from_the_optimizers_thread():
 
 
 STUCK = """
-import casadi as ca, hierarchy_core as hc
+import threading, time, casadi as ca, hierarchy_core as hc
 from hierarchy_core.toolkit import NLP
 
 class Stuck(hc.Optimizer):
@@ -143,11 +158,13 @@ class Stuck(hc.Optimizer):
         self.problem = NLP(x, cost, ca.SX(0, 1), ca.SX(0, 1))
 
     def step(self, estimate, plan):
+        solving.set()
         while True:
             self.problem.solve([-1.2] * 200)
 
-plant = hc.plant("siso")
-plant.seconds_per_unit = 0.5
+solving, plant = threading.Event(), hc.plant("siso")
+plant.seconds_per_unit, step = 0.5, plant.step
+plant.step = lambda inputs: solving.wait() and (time.sleep(0.001) or step(inputs))
 pi = hc.controller("pi", gain=1, integral_time=9)
 result = hc.Stack(plant, dt=1, controller=pi, optimizer=Stuck(), deadline=0.01).run(200)
 print(len(result.earnings), result.summary()["failures"])

@@ -18,7 +18,7 @@ import numpy as np
 
 from hierarchy_core.modelling.checks import check_count
 from hierarchy_core.modelling.errors import SetupError
-from hierarchy_core.running.encoding import decode, encode
+from hierarchy_core.running.encoding import check_version, decode, encode
 from hierarchy_core.running.recording.history import Block, tabulate
 from hierarchy_core.running.result import Result
 from hierarchy_core.running.stepping.journal import solve_table
@@ -151,10 +151,7 @@ def _check_format(path: Path) -> None:
     if version is None:
         problem = "is damaged, or is no log of Hierarchy" if path.exists() else "does not exist"
         raise SetupError(f"{path} {problem}.")
-    if version > VERSION:
-        raise SetupError(
-            f"{path} has format {version}, and this Hierarchy reads up to {VERSION}. Upgrade it."
-        )
+    check_version(path, version, VERSION)
 
 
 def _facts(file: sqlite3.Connection) -> dict[str, Any]:

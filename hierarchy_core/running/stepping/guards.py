@@ -14,6 +14,7 @@ from hierarchy_core.modelling.checks import check_names
 from hierarchy_core.modelling.errors import SolveError
 from hierarchy_core.modelling.schedule import Schedule
 from hierarchy_core.numerics.status import Status
+from hierarchy_core.running.progress import check_interrupted
 from hierarchy_core.running.stepping.journal import Journal
 
 Message = TypeVar("Message", bound=Outcome)
@@ -32,6 +33,7 @@ def show(
     try:
         return method(estimate)
     except Exception as error:
+        check_interrupted()
         _raised(journal, estimate.time, role, layer, error)
 
 
@@ -48,13 +50,15 @@ def solve(
     try:
         message = step()
     except Exception as error:
+        check_interrupted()
         journal.solves.append((time, role, layer.name, "failed", perf_counter() - began, math.nan))
         _raised(journal, time, role, layer, error)
         return None
     seconds = perf_counter() - began
     status = Status.LATE if deadline and seconds > deadline else message.status
+    if not (usable := status.usable):
+        check_interrupted()
     journal.solves.append((time, role, layer.name, status, seconds, message.objective))
-    usable = status.usable
     if usable or status is Status.SKIPPED:
         for note in message.notes:
             journal.note(time, role, f"{layer.name}: {note}")

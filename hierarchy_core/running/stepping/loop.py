@@ -84,6 +84,7 @@ class Loop:
         return {
             "sample": self.sample,
             "values": self.screen.values,
+            "awaited": self.screen.awaited,
             "estimate": self.estimate,
             "plan": dataclasses.replace(self._issued, prediction={}),
             "layers": [layer.memory for layer in self._layers],
@@ -95,7 +96,7 @@ class Loop:
     @memory.setter
     def memory(self, memory: Mapping[str, Any]) -> None:
         self.sample, self.estimate = memory["sample"], memory["estimate"]
-        self.screen.values = memory["values"]
+        self.screen.values, self.screen.awaited = memory["values"], memory.get("awaited", {})
         self._issued = memory["plan"]
         for layer, saved in zip(self._layers, memory["layers"], strict=True):
             layer.memory = saved

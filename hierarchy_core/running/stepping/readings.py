@@ -1,5 +1,6 @@
 """Sorts a plant's readings into good and missing."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from hierarchy_core.running.stepping.journal import Journal
 
 # Control systems send their largest float to mean "no value".
 _LARGEST_READING = 1e30
+# A laboratory is often late. One that has sent nothing for this many intervals has stopped.
+_OVERDUE = 3
 
 
 class Screen:
@@ -18,6 +21,7 @@ class Screen:
 
     Attributes:
         values: Those values. Before any reading they are nominal.
+        awaited: For each laboratory value, the time since which it has been waited for.
         causes: The names of the inputs and disturbances.
         blind: Readings were due at the last sample, and no measured signal had a good one.
     """
@@ -31,6 +35,8 @@ class Screen:
         self._read = [*plant.inputs, *measured]
         self._measured = frozenset(measured) - forecasts.keys()
         self._due = {name for name in self._measured if not self._known[name].interval}
+        self._slow = [name for name in measured if name in self._measured - self._due]
+        self.awaited: dict[str, float] = {}
         self.values = {name: signal.nominal for name, signal in plant.inputs.items()}
         for model in believed:
             point = model.point()
@@ -51,10 +57,23 @@ class Screen:
                 if name not in good and (name in readings or name in self._due):
                     problem = f"is {readings[name]}" if name in readings else "is missing"
                     journal.fault(time, "plant", f"the reading of {name!r} {problem}", fallback)
+        if self._slow and journal:
+            self._await(time, good, journal)
         for name, schedule in self._forecasts.items():
             good.setdefault(name, float(schedule.at(time)))
         self.values = self.values | good
         return Estimate(self.values, {}, good, missing, time)
+
+    def _await(self, time: float, good: Mapping[str, float], journal: Journal) -> None:
+        """Record a laboratory value that has stopped coming, once for each silence."""
+        awaited = self.awaited = {
+            name: time if name in good else self.awaited.get(name, time) for name in self._slow
+        }
+        for name, since in awaited.items():
+            if time - since > _OVERDUE * (self._known[name].interval or 0):
+                awaited[name] = math.inf
+                what = f"the reading of {name!r} is overdue: none has come since time {since:g}"
+                journal.fault(time, "plant", what, "the layers go on without it")
 
     def good(self, readings: Mapping[str, Any]) -> dict[str, float]:
         """Return the readings that are numbers of a sane size."""

@@ -166,7 +166,9 @@ class NonlinearController(hc.Controller):
                 if solution.status.usable:
                     break
         else:
-            return hc.Move(status=solution.status, notes=(solution.message,))
+            # Every limit is soft, so it is the model's own equations that could not be solved.
+            hint = "" if self.believed.dt else " (if the plant changes fast, raise elements=)"
+            return hc.Move(status=solution.status, notes=(solution.message + hint,))
         self.memory = {"belief": belief, "guess": self.path.shifted(solution.variables)}
         values = solution.variables[self.path.inputs[0]] * self._input_sizes
         slacks = solution.variables[self.path.variables.shape[0] :]

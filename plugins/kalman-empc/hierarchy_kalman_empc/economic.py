@@ -20,6 +20,8 @@ from hierarchy_core.toolkit import (
 from hierarchy_kalman_empc.problem import Problem
 from hierarchy_kalman_empc.responses import Responses, settling
 
+_NEVER_SETTLES = "; if the plant integrates or is unstable, keep its holdup within limits"
+
 
 class KalmanEMPC(hc.Optimizer):
     """An economic layer that climbs the profit on a linear model: eq. 10-11 of Tuan et al.
@@ -70,6 +72,8 @@ class KalmanEMPC(hc.Optimizer):
         """Build the problem, and warn if the horizon is short."""
         if context.economics.profit is None:
             raise hc.SetupError("It needs economics with a profit to climb.")
+        # The linearisation shows algebraics as further outputs, which no controller can follow.
+        self._led = set(context.model.outputs)
         self._context = context = dataclasses.replace(context, model=context.model.linearize())
         self._tracker = Tracker(context)
         self._model = model = context.model.linearize().discretize(context.dt)
@@ -124,12 +128,8 @@ class KalmanEMPC(hc.Optimizer):
         """Return the first steps of the best plan as references."""
         if not self.memory["on"]:
             return hc.Plan(status=hc.Status.SKIPPED)
-        context, model, belief, now = (
-            self._context,
-            self._model,
-            self.memory["belief"],
-            estimate.time,
-        )
+        context, model, now = self._context, self._model, estimate.time
+        belief = self.memory["belief"]
         values = dict(zip(model.variables, belief["variables"], strict=True))
         causes = np.repeat(gather(values, self._causes)[:, None], self.horizon, axis=1)
         for row, name in enumerate(model.disturbances, len(model.inputs)):
@@ -152,8 +152,9 @@ class KalmanEMPC(hc.Optimizer):
         references = {name: path[: self.send] for name, path in prediction.items()}
         for name, present in zip(model.outputs, drift[:, 0], strict=False):
             prediction[name] = np.insert(paths[name], 0, present)
-            # A controller that reads only the present reference must be led too.
-            references[name] = np.insert(paths[name][: self.send], 0, paths[name][0])
+            if name in self._led:
+                # A controller that reads only the present reference must be led too.
+                references[name] = np.insert(paths[name][: self.send], 0, paths[name][0])
         return hc.Plan(references, prediction=prediction, status=status, objective=objective)
 
     def _check_responses(self) -> None:
@@ -170,11 +171,12 @@ class KalmanEMPC(hc.Optimizer):
             )
         samples = settling(steps[[name in self._economics.signals for name in names]])
         if samples > 5 * self.horizon:
-            needed = f"{samples}" if samples < steps.shape[1] / 2 else f"more than {samples // 2}"
+            settles = samples < steps.shape[1] / 2
             warnings.warn(
                 f"The horizon of {self.name} is {self.horizon} samples, and the plant takes "
-                f"{needed} to settle. So short a view may sell off the plant's holdup and end with "
-                "less profit. Lengthen the horizon to a fifth of the settling time or more.",
+                f"{samples if settles else f'more than {samples // 2}'} to settle. So short a view "
+                "may sell off the plant's holdup and end with less profit. Lengthen the horizon to "
+                f"a fifth of the settling time or more{'' if settles else _NEVER_SETTLES}.",
                 hc.HierarchyWarning,
                 stacklevel=2,
             )

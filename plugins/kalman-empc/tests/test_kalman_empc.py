@@ -154,3 +154,15 @@ def test_mistakes_are_refused(economics, options, message):
 def test_conforms():
     testing.check_controller(AnchoredMPC(horizon=6, moves=3, **TRACKING))
     testing.check_optimizer(KalmanEMPC(horizon=8, input_weights={"u": 1}, switch_on=2))
+
+
+def test_an_algebraic_variable_is_priced_and_is_given_no_reference():
+    model = hc.Model(
+        lambda v: {"y": (v.u - v.y) / 3, "z": v.z - 2 * v.y},
+        states=["y"],
+        algebraics=["z"],
+        inputs={"u": hc.Signal(bounds=(-3, 3))},
+    )
+    economics = hc.Economics(lambda v: v.z, limits={"z": (None, 1)})
+    result = stack(model, economics, move_limits={"u": 0.1}).run(25, strict=True)
+    assert result.frame.y.iloc[-1] == pytest.approx(0.5, abs=1e-3)

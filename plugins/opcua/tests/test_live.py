@@ -10,10 +10,11 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from asyncua import Client
 
 import hierarchy_core as hc
 from hierarchy_core import testing
-from hierarchy_opcua import OpcUaPlant
+from hierarchy_opcua import OpcUaPlant, connection
 
 
 def said(result, words):
@@ -28,7 +29,9 @@ def until(condition):
     raise AssertionError("It never happened.")
 
 
-def test_a_live_run_is_the_simulated_one(serve, rig, script):
+def test_a_live_run_is_the_simulated_one(serve, rig, script, monkeypatch):
+    # However busy the machine is, the optimizer is waited for.
+    monkeypatch.setattr("hierarchy_core.running.stepping.loop._LONGEST_WAIT", 120)
     server = serve("--lockstep", "--dt", "1", "--set", "noise=0.01")
     stack = rig.stack(rig.plant(noise=0.01), optimizer=rig.Ramp())
     simulated, live = stack.run(40), stack.replace(plant=server.plant(write=True)).run(40)
@@ -153,15 +156,28 @@ def test_it_holds_while_the_server_is_away_and_then_goes_on(serve, rig, script):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="It pauses the server with a signal.")
-def test_a_server_that_hangs_is_a_lost_connection_and_leaks_no_socket(server, rig, script):
-    plant = server.plant(write=True, timeout=1, stale_after=None)
+@pytest.mark.parametrize("watchdog_first", [False, True])
+def test_a_server_that_hangs_is_a_lost_connection_and_leaks_no_socket(
+    server, rig, script, monkeypatch, watchdog_first
+):
+    # The timeout is short only while the server is paused, so a busy machine cannot trip it.
+    monkeypatch.setattr(connection, "Client", lambda url, **_: Client(url, 30, 30))
+    plant = server.plant(write=True, stale_after=None)
+
+    def pause():
+        server.process.send_signal(signal.SIGSTOP)
+        os.waitpid(server.process.pid, os.WUNTRACED)
+        link = plant._connection
+        link._timeout = 0.1
+        if watchdog_first:
+            link._loop.call_soon_threadsafe(link._client.uaclient.mark_disconnected)
 
     def wake():
+        plant._connection._timeout = 30
         server.process.send_signal(signal.SIGCONT)
         until(lambda: plant._connection.session > 1)
 
-    script[2] = lambda: server.process.send_signal(signal.SIGSTOP) or time.sleep(2.5)
-    script[4] = wake
+    script[2], script[4] = pause, wake
     try:
         result = rig.stack(plant).run(6)
     finally:
