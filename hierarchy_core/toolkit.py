@@ -2,6 +2,7 @@
 
 from hierarchy_core.contracts.law import Law, LawController, Layout
 from hierarchy_core.contracts.tracker import Belief, Tracker
+from hierarchy_core.front.scripts import parse_settings, run_script
 from hierarchy_core.modelling.checks import (
     check_bounds,
     check_count,
@@ -61,7 +62,9 @@ __all__ = [
     "foresee",
     "gather",
     "invariant",
+    "parse_settings",
     "quiet_numpy",
+    "run_script",
     "scales",
     "seconds_in",
     "trace",

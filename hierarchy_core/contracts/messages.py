@@ -53,6 +53,7 @@ class Estimate(Outcome):
             exceeds its value by.
         readings: This sample's good readings, unfiltered.
         missing: The measured signals whose value is an old one.
+        estimated: The names in ``values`` that come from the estimator. The stack fills it.
     """
 
     values: Mapping[str, float]
@@ -60,6 +61,7 @@ class Estimate(Outcome):
     readings: Mapping[str, float] = field(default_factory=dict)
     missing: frozenset[str] = frozenset()
     time: float = 0.0
+    estimated: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
