@@ -9,12 +9,15 @@ import hierarchy_core as hc
 from hierarchy_cl_drto.decisions import Decisions
 from hierarchy_cl_drto.laws import embed
 from hierarchy_cl_drto.optimizer import DynamicOptimizer, Ranges, checked_ranges
-from hierarchy_cl_drto.problem import Problem
+from hierarchy_cl_drto.problem import Answer, Problem
 from hierarchy_cl_drto.rollout import Rollout
 from hierarchy_cl_drto.simultaneous import count_variables
 from hierarchy_cl_drto.table import Kind, Table
 from hierarchy_cl_drto.wiring import Wiring
 from hierarchy_core.toolkit import Array, check_count, check_names, check_size, foresee
+
+# A reference this many times its usual size is no operating point.
+_RUNAWAY = 1e8
 
 
 class ClosedLoopDRTO(DynamicOptimizer):
@@ -104,8 +107,7 @@ class ClosedLoopDRTO(DynamicOptimizer):
 
     def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Plan:
         """Return the best references found, or those in force if nothing beats them."""
-        objective = self._objective
-        objective.foresee(estimate.time)
+        objective, memory = self._foresee(estimate.time), self.memory
         decisions = self._decisions()
         in_force = self._table_values(self._table, estimate, plan)
         exact = self._rollout(self._exact, estimate)
@@ -116,13 +118,19 @@ class ClosedLoopDRTO(DynamicOptimizer):
             problem.add_start(decisions.nearest(self._steady_table(in_force)))
             problem.hasten()
         answer = problem.solve(self.route, scattered=self.starts * fresh)
-        issued = problem.replay(answer, exact, self.every)
+        stale = fresh or memory["sample"] - memory.get("renewed at", 0) >= self.horizon / 2
+        issued = problem.replay(answer, exact, self.every, stale=stale)
+        self._check_bounded(issued)
+        self.memory = {
+            **memory,
+            "market": self._market()[-1],
+            "rate": float(issued.valuation.rates.max()),
+            **({} if issued.details["kept"] and not stale else {"renewed at": memory["sample"]}),
+        }
 
         # A breach that only the replay shows is the approximation's error, and no softened limit.
         replaced = issued.details["kept"] or issued.details["repaired"]
         notes = objective.breaches((issued if replaced else answer).valuation)
-        rate = float(issued.valuation.rates.max())
-        self.memory = {**self.memory, "market": self._market()[-1], "rate": rate}
         samples, count = range(self.horizon + 1), len(decisions.scale)
         return hc.Plan(
             {
@@ -200,6 +208,14 @@ class ClosedLoopDRTO(DynamicOptimizer):
         return Decisions(
             np.concatenate(slots), np.concatenate(columns), np.array(scale), bounds, first
         )
+
+    def _check_bounded(self, issued: Answer) -> None:
+        sizes = np.abs(issued.decisions).reshape(len(self._tracked), -1).max(axis=1)
+        if sizes.max() > _RUNAWAY and not issued.details["kept"]:
+            raise hc.SolveError(
+                f"The profit grows without end with the reference of "
+                f"{self._tracked[sizes.argmax()]!r}. Give it limits, or reference_bounds."
+            )
 
     def _needs_fresh_start(self, problem: Problem) -> bool:
         """Tell whether the plan in force may be far from the best: at first, or after a change."""

@@ -78,4 +78,6 @@ class NonlinearStep:
         if not error[0, 0] < 1e-18:
             raise hc.SolveError("The model's equations have no solution in the prediction.")
         points[...] = root[0]
+        # A square root at zero has a value but no slope.
+        derivative[~np.isfinite(derivative)] = 0
         return end[0], derivative

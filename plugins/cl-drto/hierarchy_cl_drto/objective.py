@@ -1,5 +1,6 @@
 """The profit and the limits over the horizon, with their derivatives."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -49,8 +50,10 @@ class Objective:
         prices, low, high: A row per sample. The limits are divided by their sizes.
     """
 
-    def __init__(self, economics: BoundEconomics, horizon: int, dt: float) -> None:
+    def __init__(self, economics: BoundEconomics, model: hc.Model, horizon: int, dt: float) -> None:
         self.economics, self.horizon, self.dt = economics, horizon, dt
+        self._input_bounds = _bounds(model.inputs, economics.signals)
+        self._state_bounds = _bounds(model.states | model.algebraics, economics.limited)
         signals, prices = economics.function.sx_in()
         profit, limited = economics.function(signals, prices)
         limited = limited / economics.scales
@@ -72,7 +75,7 @@ class Objective:
         self.times = now + self.dt * np.arange(self.horizon)
         self.prices = economics.prices(self.times, now=now).T
         low, high = economics.limits(self.times, now=now, dt=self.dt)
-        self.low, self.high = low.T / economics.scales, high.T / economics.scales
+        self.low, self.high = np.clip([low.T, high.T], *self._state_bounds) / economics.scales
 
     def value(self, signals: Array, *, pull: float = 0.0) -> Valuation:
         """Return the economics of the watched signals, a row per sample.
@@ -80,15 +83,20 @@ class Objective:
         ``pull`` is a cost for each half-width that a signal lies from the centre of its band.
         """
         count = len(self.economics.signals)
+        # Rounding can leave an input just past its bound, where a square root has no value.
+        signals = signals[:, :count].clip(*self._input_bounds)
         rates, gradients, hessians, limited, jacobians = (
-            result.copy() for result in self._terms(signals[:, :count], self.prices, np.array(pull))
+            result.copy() for result in self._terms(signals, self.prices, np.array(pull))
         )
         if not np.isfinite(rates.sum() + limited.sum()):
-            raise hc.SolveError("The profit or a limited quantity is not finite in the prediction.")
+            raise hc.SolveError(
+                "The profit or a limited quantity is not finite in the prediction. Keep the "
+                "argument of each logarithm and square root above zero."
+            )
         for derivatives in (gradients, hessians, jacobians):
             derivatives[~np.isfinite(derivatives)] = 0
         return Valuation(
-            signals[:, :count],
+            signals,
             rates[:, 0],
             gradients,
             hessians.reshape(self.horizon, count, count),
@@ -102,6 +110,13 @@ class Objective:
         nudge = np.abs(valuation.signals).max(axis=0) / 100
         change = abs(valuation.gradients) @ nudge + abs(valuation.hessians) @ nudge @ nudge / 2
         return float(max(abs(valuation.rates).max(), change.max()))
+
+    def in_a_band(self, valuation: Valuation, sample: int) -> bool:
+        """Tell whether any banded signal is inside its band at a sample."""
+        economics, signals = self.economics, valuation.signals[sample]
+        _, lows, highs = (e.full().ravel() for e in economics.details(signals, self.prices[sample]))
+        values = signals[[economics.signals.index(name) for name in economics.banded]]
+        return bool(np.any((lows <= values) & (values <= highs)))
 
     def breaches(self, valuation: Valuation) -> tuple[str, ...]:
         """Describe each limit that is not kept: its name, when, and by how much."""
@@ -118,3 +133,9 @@ class Objective:
                     f"(time {times[excess.argmax()]:g})"
                 )
         return tuple(notes)
+
+
+def _bounds(signals: Mapping[str, hc.Signal], names: Sequence[str]) -> Array:
+    """Return a row of low ends and a row of high ends, which are open for other names."""
+    chosen = [signals.get(name, hc.Signal()) for name in names]
+    return np.array([[each.low for each in chosen], [each.high for each in chosen]])

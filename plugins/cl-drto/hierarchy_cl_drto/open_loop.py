@@ -90,8 +90,7 @@ class OpenLoopDRTO(DynamicOptimizer):
 
     def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Plan:
         """Return the references that the best open-loop trajectory implies."""
-        objective, wiring = self._objective, self._wiring
-        objective.foresee(estimate.time)
+        objective, wiring = self._foresee(estimate.time), self._wiring
         start = self._steady_guess(estimate, plan)
         rows = [wiring.rows[name] for name in self._inputs]
         status, _, found, iterations, _ = self._program.solve(
@@ -101,7 +100,10 @@ class OpenLoopDRTO(DynamicOptimizer):
             size=objective.size(objective.value(start.signals[..., 0])) or 1.0,
         )
         if not status.usable:
-            return hc.Plan(status=status, notes=("IPOPT found no trajectory of the model",))
+            note = "IPOPT found no best trajectory of the model"
+            if free := [u for u, each in self._inputs.items() if np.isinf(each.high - each.low)]:
+                note += f". The profit may grow without end: give {free} bounds at both ends"
+            return hc.Plan(status=status, notes=(note,))
         valuation = objective.value(found.signals[..., 0])
         notes, count = objective.breaches(valuation), len(self._scale)
         return hc.Plan(

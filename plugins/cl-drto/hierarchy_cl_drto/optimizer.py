@@ -50,7 +50,7 @@ class DynamicOptimizer(hc.Optimizer):
         self.replan_beyond = check_weights(replan_beyond, "replan_beyond")
         self.model = model
 
-    def economics(self, context: hc.Context) -> hc.Economics:
+    def _goal(self, context: hc.Context) -> hc.Economics:
         """Return what is maximised, and within which limits."""
         if context.economics.profit is None:
             raise hc.SetupError("There is no profit to maximise. Give the stack hc.Economics(...).")
@@ -69,9 +69,10 @@ class DynamicOptimizer(hc.Optimizer):
         check_names(self.reference_bounds, self._tracked, "reference_bounds (tracked signals)")
         measured = [name for name in model.measured if name in model.outputs]
         check_names(self.replan_beyond, measured, "replan_beyond")
-        economics = self.economics(context)
-        self._objective = Objective(economics.bind(model), self.horizon, context.dt)
-        self._steady = SteadyProblem(context.model, economics)
+        self._economics = self._bounded_economics()
+        self._objective = Objective(self._economics.bind(model), model, self.horizon, context.dt)
+        # It only supplies starts, so a hard one is not worth many iterations.
+        self._steady = SteadyProblem(context.model, self._economics, options={"max_iter": 100})
         linear = isinstance(model, hc.LinearModel)
         self._step = None if linear else NonlinearStep(model, context.dt, self.degree)
 
@@ -101,6 +102,24 @@ class DynamicOptimizer(hc.Optimizer):
             for name, expected in memory.get("expected", {}).items()
             if since < len(expected) and name not in estimate.missing
         )
+
+    def _bounded_economics(self) -> hc.Economics:
+        """Return a copy of the economics, in which the bounds of states are limits too."""
+        model, economics = self._context.model, self._goal(self._context)
+        bounded = {
+            name: signal.bounds
+            for name, signal in (model.states | model.algebraics).items()
+            if np.isfinite([signal.low, signal.high]).any()
+            and name not in model.outputs.keys() | economics.limits.keys()
+        }
+        return economics.replace(limits=bounded)
+
+    def _foresee(self, now: float) -> Objective:
+        """Return the objective at the latest prices and limits."""
+        latest = self._bounded_economics()
+        self._economics.prices, self._economics.limits = latest.prices, latest.limits
+        self._objective.foresee(now)
+        return self._objective
 
     def _intervals(self, length: int) -> Indices:
         """Number the interval between plans that each sample lies in. The last one goes on."""
@@ -204,12 +223,12 @@ class DynamicOptimizer(hc.Optimizer):
         ]
         # A profit that is flat for reasons of its own needs scattered starts to find its peak.
         starts = 0 if self._objective.economics.banded else 3
-        optima = [
-            self._steady.solve(
-                values, time=times[step], now=times[0], bias=bias, starts=starts
-            ).values
+        found = [
+            self._steady.solve(values, time=times[step], now=times[0], bias=bias, starts=starts)
             for step in firsts
         ]
+        present = values | dict(zip(model.outputs, belief["outputs"].tolist(), strict=True))
+        optima = [present if each.status is hc.Status.FAILED else each.values for each in found]
         return [optima[index - 1] for index in firsts.searchsorted(range(self.horizon), "right")]
 
     def _prediction(self, wiring: Wiring, states: Array) -> dict[str, Array]:

@@ -68,13 +68,19 @@ class Problem:
         """Replace the last start by one that reaches the bands sooner.
 
         A sample outside a sharp band feels no gradient, so each time of entry is a local optimum.
-        A rough search under a pull toward the bands passes over the late ones.
+        A rough search under a pull toward the bands passes over the late ones. If that start does
+        not stay in a band, as when its jump makes a reactor run away, the other is pulled too.
         """
-        if self.starts and self._objective.economics.banded:
-            predict = functools.partial(self.predict, pull=self.size / 4)
-            start, bounds = predict(self.starts[-1].decisions), self._decisions.bounds
-            found = search(predict, start, self._objective, bounds, size=self.size, tolerance=1e-3)
-            self.starts[-1] = self.predict(found.trial.decisions)
+        objective, bounds = self._objective, self._decisions.bounds
+        if not objective.economics.banded:
+            return
+        predict = functools.partial(self.predict, pull=self.size / 4)
+        for index in reversed(range(len(self.starts))):
+            start = predict(self.starts[index].decisions)
+            found = search(predict, start, objective, bounds, size=self.size, tolerance=1e-3)
+            self.starts[index] = self.predict(found.trial.decisions)
+            if objective.in_a_band(found.trial.valuation, 3 * objective.horizon // 4):
+                return
 
     def solve(self, route: str, *, scattered: int = 0) -> Answer:
         """Return the best answer from the starts, and from some scattered about the best."""
@@ -93,10 +99,11 @@ class Problem:
         best.details["iterations"] = sum(each.details["iterations"] for each in answers)
         return best
 
-    def replay(self, answer: Answer, exact: Rollout, every: int) -> Answer:
+    def replay(self, answer: Answer, exact: Rollout, every: int, *, stale: bool) -> Answer:
         """Judge an answer by the real laws. Return what to issue, with its true prediction.
 
         Its details say if the plan in force was ``kept``, or if the answer was ``repaired``.
+        ``stale`` says that the plan in force was not made for what lies ahead.
         """
 
         def replayed(table: Array, **flags: float) -> Answer:
@@ -120,11 +127,12 @@ class Problem:
             # Later plans will mend the breaches that an approximation leaves far ahead.
             if not beats(old, new, every):
                 return new
-            # A breach so soon could bar every plan that earns more, and the plant would never move.
-            if beats(new, old, 0):
+            # The approximation's error could bar every new plan, and the plant would never move.
+            if (earns_more := beats(new, old, 0)) or stale:
                 rigorous = Problem(exact, self._objective, self._decisions, self._table, {})
-                rigorous.add_start(answer.decisions)
-                new = replayed(table_of(rigorous.solve("reduced").decisions), repaired=1.0)
+                rigorous.add_start(answer.decisions if earns_more else self.starts[-1].decisions)
+                repaired = rigorous.solve("reduced").decisions
+                new = replayed(table_of(repaired), repaired=1.0)._replace(decisions=repaired)
         return old if beats(old, new) else new
 
     def _reduced(self, start: Trial) -> Answer:

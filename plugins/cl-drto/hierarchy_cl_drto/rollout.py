@@ -43,6 +43,7 @@ class Rollout:
         self._solved = len(wiring.model.states) + len(wiring.model.algebraics)
         self._feedback: Array = np.zeros(wiring.links.shape[1])
         self._tape = np.empty((0, 0, 0))
+        self._bounds = np.array([[each.low, each.high] for each in wiring.model.inputs.values()]).T
 
     def __call__(self, table: Array) -> Trajectory:
         """Predict from a table whose first column has the values, and the rest the derivatives."""
@@ -102,7 +103,8 @@ class Rollout:
         wiring, count = self.wiring, len(self.wiring.model.states)
         causes = np.concatenate([vector[:count], result[wiring.inputs]])
         values = vector[:, 0]
-        causes[count:, 0] += values[wiring.input_bias]
+        # Rounding can leave an input just past its bound, where a square root has no value.
+        causes[count:, 0] = causes[count:, 0].clip(*self._bounds) + values[wiring.input_bias]
         arguments = causes[:, 0], values[wiring.given]
         at_rest = step.guess(values[: self._solved])
         points = self._points[sample].copy() if self._points.size else at_rest.copy()

@@ -12,7 +12,7 @@ from hierarchy_cl_drto.trial import Trial
 from hierarchy_core.toolkit import Array
 
 _MOST_TRIALS = 300
-_LARGEST_RADIUS = 1e6
+_SMALLEST_STEP, _LARGEST_RADIUS = 1e-9, 1e6
 
 
 class Found(NamedTuple):
@@ -43,22 +43,26 @@ def search(
 
     model = LocalModel(objective, bounds, size)
     best = here = start
-    radius = 0.5
+    radius, blocked = 0.5, False
     for trials in range(_MOST_TRIALS):
         step = model.step(here, radius)
         if step is None:
-            radius /= 4
+            if radius < _SMALLEST_STEP:
+                break
+            radius, blocked = radius / 4, True
+            model.forget()
             continue
         weights, breach = _penalty_weights(step.multipliers), _breach(here.valuation.excess)
         promised = step.saving + float(weights @ (breach - _breach(step.excess)))
         mends = _breach(step.excess).sum() < breach.sum() / 2
         length = np.abs(step.change).max()
-        if (promised <= tolerance * objective.horizon and not mends) or length < 1e-9:
-            return Found(min(here, best, key=cost), True, trials)
+        if (promised <= tolerance * objective.horizon and not mends) or length < _SMALLEST_STEP:
+            # A step that failures have cut short promises little, however far off the optimum is.
+            return Found(min(here, best, key=cost), not (blocked and length > radius / 2), trials)
         try:
             trial = predict(here.decisions + step.change)
         except hc.SolveError:
-            radius = length / 4
+            radius, blocked = length / 4, True
             continue
         gained = (trial.earned - here.earned) / size
         gained += float(weights @ (breach - _breach(trial.valuation.excess)))
@@ -70,10 +74,10 @@ def search(
         else:
             model.add_cut(here if gained > 0 else trial, trial)
         if gained <= max(0, promised / 10):
-            radius = max(0.7 * length, radius / 8)
+            radius, blocked = max(0.7 * length, radius / 8), False
         if gained > 0:
             here = trial
-    return Found(best, False, _MOST_TRIALS)
+    return Found(best, False, trials + 1)
 
 
 def _breach(excess: Array) -> Array:

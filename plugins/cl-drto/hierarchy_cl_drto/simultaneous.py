@@ -4,6 +4,7 @@ Each controller QP is replaced by its KKT conditions (eq. 2.7-2.10, condensed). 
 an exact penalty (eq. 2.11), which rises until it holds. With no QP this is open-loop DRTO.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -21,12 +22,14 @@ from hierarchy_core.toolkit import NLP, Array
 
 _PENALTIES = 10.0 ** np.arange(0, 8)
 _COMPLEMENTARITY = 1e-6
+_MOST_ITERATIONS = 500
 # The start is a simulation, so IPOPT should not push it far from its bounds.
 _OPTIONS = {
     "mu_init": 1e-3,
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
-    "max_iter": 500,
+    "max_iter": _MOST_ITERATIONS,
+    "diverging_iterates_tol": 1e10,
     "nlp_scaling_method": "none",
 }
 
@@ -116,10 +119,7 @@ class Simultaneous:
     def solve(self, decisions: Array, start: Trajectory, bounds: Array, *, size: float) -> Solved:
         """Solve from scaled decisions and their prediction. ``size`` is a typical profit rate."""
         objective, states = self._objective, start.states
-        state_scale = _sizes(np.abs(states).max(axis=0))
-        declared = self._wiring.model.signals
-        for name, row in self._wiring.rows.items():
-            state_scale[row] = max(state_scale[row], declared[name].scale)
+        state_scale = self._state_scale(start)
         known, table_scale = start.table.copy(), np.maximum(np.abs(start.table), 1)
         known[self._unknown] = 0
         parameters = [known, table_scale, states[0], state_scale, objective.prices.ravel()]
@@ -145,12 +145,29 @@ class Simultaneous:
                 part.full() for part in self._read(found.variables, numbers)
             )
             holds = gap.item() <= _COMPLEMENTARITY * objective.horizon
-            if not self._products or (holds and found.status.usable):
+            # A higher penalty does not help a solve that has run out of iterations.
+            lost = found.iterations >= _MOST_ITERATIONS and not found.status.usable
+            if not self._products or lost or (holds and found.status.usable):
                 break
             variables = found.variables if found.status.usable else variables
         trajectory = Trajectory(signals[..., None], path, table.ravel(), start.points)
         status = found.status if holds or not found.status.usable else hc.Status.SUBOPTIMAL
         return Solved(status, chosen.ravel(), trajectory, iterations, float(penalty))
+
+    def _state_scale(self, start: Trajectory) -> Array:
+        """Size the model's signals by their values, and the controllers' states by their terms.
+
+        A bias is a small difference of large terms, so its value says nothing of its size.
+        """
+        wiring, declared = self._wiring, self._wiring.model.signals
+        sizes = np.abs(start.states).max(axis=0)
+        for name, row in wiring.rows.items():
+            sizes[row] = max(sizes[row], declared[name].scale)
+        causes = np.concatenate([sizes, np.abs(start.table[wiring.reads]).max(axis=0)])
+        rows = list(itertools.chain(*wiring.memories))
+        for stage in self._groups:
+            sizes[rows] = np.maximum(sizes[rows], np.abs(stage.free[rows] * causes).max(axis=1))
+        return _sizes(sizes)
 
     def _variable(self, rows: int, columns: int = 1, *, low: float = -np.inf) -> ca.MX:
         self._variables.append((ca.MX.sym("variable", rows, columns), low, np.inf))

@@ -70,29 +70,15 @@ class Coordinator(ClosedLoopDRTO):
         if self.targets and not any(self.target_weights.values()):
             raise hc.SetupError("Every target has zero weight. Give target_weights above zero.")
 
-    def economics(self, context: hc.Context) -> hc.Economics:
+    def _goal(self, context: hc.Context) -> hc.Economics:
         """Return the stack's economics, or the tracking objective within the stack's limits."""
         if not self.targets:
-            return super().economics(context)
+            return super()._goal(context)
         given, weights = context.economics, self.target_weights
         check_names(self.targets, [*context.model.signals, *given.derived], "targets")
 
         def closeness(v: Values) -> Any:
             return -sum(w * (v[name] - v[f"{name}.target"]) ** 2 for name, w in weights.items())
 
-        self._given = given
-        self._tracking = hc.Economics(closeness, derived=given.derived)
-        self._follow_stack()
-        return self._tracking
-
-    def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Plan:
-        """Return the best references for all the controllers."""
-        if self.targets:
-            self._follow_stack()
-        return super().step(estimate, plan)
-
-    def _follow_stack(self) -> None:
-        """Take over the stack's prices and limits, which may change mid-run."""
-        targets = {f"{name}.target": target for name, target in self.targets.items()}
-        self._tracking.prices = self._given.prices | targets
-        self._tracking.limits = self._given.limits
+        prices = given.prices | {f"{name}.target": each for name, each in self.targets.items()}
+        return hc.Economics(closeness, limits=given.limits, prices=prices, derived=given.derived)
