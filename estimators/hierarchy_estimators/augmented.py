@@ -61,7 +61,7 @@ class Augmented:
         )
         if not (np.isfinite(self._slopes).all() and np.isfinite(self._output_slopes).all()):
             raise hc.SetupError(
-                "The model has no finite derivatives at its nominal values. Choose others."
+                "The model has no finite derivatives at its nominal or initial values. Give others."
             )
         self._size_signals()
         self._add_unknowns(*self._add_noise())

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from hierarchy_core.modelling.checks import check_mapping
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
 class Comparison(pd.DataFrame):
     """A DataFrame with the ``Result.summary`` of each architecture as a row.
 
-    The column ``loss_percent`` is the profit forgone, against the most profitable row.
+    The column ``loss_percent`` is the profit forgone, against the most profitable row. It is
+    empty for a run that covers less time than the others.
 
     Attributes:
         results: The runs themselves, by row.
@@ -78,7 +80,8 @@ def compare(
             break
     table = Comparison([result.summary() for result in results.values()], index=list(results))
     # Runs of different lengths have no common measure.
-    profits = table["profit"].where(table["steps"] == table["steps"].max())
+    spans = np.array([np.ptp(result.frame.index.to_numpy()) for result in results.values()])
+    profits = table["profit"].where(spans >= (1 - 1e-9) * spans.max())
     best = profits.max()
     table.insert(1, "loss_percent", 100 * (best - profits) / (abs(best) or float("nan")))
     table.results = results

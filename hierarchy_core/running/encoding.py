@@ -76,7 +76,7 @@ def write_document(path: str | PathLike[str], kind: str, version: int, content: 
 def read_document(path: str | PathLike[str], kind: str, newest: int) -> Any:
     """Return a stored value, unless the file is damaged, of another kind or of a later version."""
     try:
-        stored = Path(path).read_bytes()
+        stored = Path(path).expanduser().read_bytes()
     except OSError as error:
         raise SetupError(f"Cannot read {path}: {error.strerror}.") from error
     with _damaged(path, kind):

@@ -15,6 +15,7 @@ from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Schedule, Scheduled, check_scheduled
 from hierarchy_core.modelling.signals import Array, gather
 from hierarchy_core.numerics.integration import Integrator
+from hierarchy_core.running.stepping.assembly import check_schedules
 
 
 class SimulatedPlant(Plant):
@@ -77,6 +78,7 @@ class SimulatedPlant(Plant):
 
     def start(self, dt: float, time: float = 0.0) -> Measurement:
         """Go back to the initial state, and return the first readings."""
+        check_schedules(time, self.disturbances)
         self._integrator = Integrator(self.model, dt)
         model = self._integrator.model
         self._dt, self._start, self._sample = dt, time, 0

@@ -263,3 +263,18 @@ def test_a_model_with_no_measured_signal_runs_open_loop():
     controller = Proportional({time: hc.Move({"u": 1}) for time in range(5)})
     result = hc.Stack(model, dt=1, controller=controller).run(5, strict=True)
     assert result.frame.y[5] == pytest.approx(1 - np.exp(-1))
+
+
+def test_a_reading_may_be_an_array_of_one_number(lag):
+    stack = hc.Stack(lag, dt=1, controller=Proportional(), setpoints={"y": 1}, strict=True)
+    assert stack.step({"y": np.array([[0.5]])}) == {"u": 0.25}
+    with pytest.raises(hc.SolveError, match="the reading of 'y'"):
+        stack.step({"y": np.zeros(2)})
+
+
+def test_losses_are_compared_over_equal_times_whatever_the_sample_time(lag):
+    economics = hc.Economics(lambda v: v.price + v.y, prices={"price": 1})
+    stack = hc.Stack(lag, economics, dt=1, controller=Proportional())
+    cheap = stack.replace(dt=2, economics=economics.replace(prices={"price": 0.75}))
+    table = hc.compare({"fine": stack.run(6), "coarse": cheap.run(3), "short": stack.run(3)})
+    assert list(table["loss_percent"]) == pytest.approx([0, 25, np.nan], nan_ok=True)

@@ -247,3 +247,11 @@ def test_a_later_or_damaged_log_is_refused(tmp_path):
         file.execute("PRAGMA user_version = 2")
     with pytest.raises(hc.SetupError, match="format 2"):
         hc.Result.load(log)
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    result = make().run(2, log="~/run.log")
+    assert (tmp_path / "run.log").exists()
+    assert_same(hc.Result.load("~/run.log"), result)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import hierarchy_core as hc
-from hierarchy_core.running.stepping import guards, loop, planning
+from hierarchy_core.running.stepping import guards, planning
 
 MODEL = hc.Model.from_transfer_functions({("y", "u"): ([1], [20, 9, 1])}, bounds={"u": (0, 2)})
 MPC = hc.controller("mpc", horizon=15, moves=3, output_weights={"y": 1}, move_weights={"u": 2})
@@ -72,12 +72,6 @@ class Spy(hc.Optimizer):
             self.shared.hanging.set()
             self.shared.release.wait()
         return hc.Plan({"y": 1 + (estimate.time + np.arange(20)) / 100})
-
-
-@pytest.fixture(autouse=True)
-def patient(monkeypatch):
-    """However busy the machine is, a quick optimizer is waited for."""
-    monkeypatch.setattr(loop, "_LONGEST_WAIT", 120)
 
 
 @pytest.fixture

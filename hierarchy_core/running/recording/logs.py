@@ -54,7 +54,7 @@ class Log:
     """
 
     def __init__(self, path: str | PathLike[str], *, durable: bool) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
         with _explained(path), ExitStack() as opened:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             if self.path.exists() and self.path.stat().st_size:
@@ -100,8 +100,9 @@ def read_log(path: str | PathLike[str], *, last: int | None = None) -> Result:
         last: Read only this many of the latest steps.
     """
     limit = -1 if last is None else check_count(last, "last") + 1
+    path = Path(path).expanduser()
     with _explained(path):
-        _check_format(Path(path))
+        _check_format(path)
         with closing(sqlite3.connect(path)) as file:
             file.execute("BEGIN")
             facts, keys = _facts(file), _keys(file)
@@ -128,7 +129,7 @@ def read_log(path: str | PathLike[str], *, last: int | None = None) -> Result:
 
 def is_log(path: str | PathLike[str]) -> bool:
     """Tell whether a file is a log, of any version."""
-    return _version(Path(path)) is not None
+    return _version(Path(path).expanduser()) is not None
 
 
 def _version(path: Path) -> int | None:

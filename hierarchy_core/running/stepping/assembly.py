@@ -11,6 +11,7 @@ from hierarchy_core.contracts.layers import Context, Controller, Estimator, Laye
 from hierarchy_core.modelling.checks import check_count, check_names, check_positive
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.model import Model
+from hierarchy_core.modelling.schedule import Schedule
 
 if TYPE_CHECKING:
     from hierarchy_core.running.stack import Stack
@@ -61,6 +62,17 @@ def sample_seconds(stack: "Stack") -> float | None:
     """Return the seconds between samples, if the stack's plant is on the wall clock."""
     seconds = getattr(stack.plant, "seconds_per_unit", None)
     return None if seconds is None else stack.dt * check_positive(seconds, "seconds_per_unit")
+
+
+def check_schedules(time: float, *groups: Mapping[str, Any]) -> None:
+    """Refuse by name a schedule that has no value yet."""
+    for name, entry in (item for group in groups for item in group.items()):
+        for value in entry if isinstance(entry, tuple | list) else [entry]:
+            try:
+                if isinstance(value, Schedule):
+                    value.at(time)
+            except SetupError as error:
+                raise SetupError(f"For {name!r}, {error}") from None
 
 
 def _start_below(stack: "Stack", context: Context) -> tuple[Context, tuple[Layer, ...]]:

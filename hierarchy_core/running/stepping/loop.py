@@ -13,7 +13,7 @@ from hierarchy_core.modelling.checks import check_names
 from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.schedule import Schedule, Scheduled
 from hierarchy_core.running.stepping import guards
-from hierarchy_core.running.stepping.assembly import assemble, sample_seconds
+from hierarchy_core.running.stepping.assembly import assemble, check_schedules, sample_seconds
 from hierarchy_core.running.stepping.journal import Journal
 from hierarchy_core.running.stepping.planning import BackgroundPlanner, Planner, Request
 from hierarchy_core.running.stepping.readings import Screen
@@ -117,7 +117,7 @@ class Loop:
             economics = shared.replace(prices=prices, limits=limits)
             if self.sample:
                 time = self.estimate.time + self.context.dt
-                _check_schedules(time, setpoints, prices, limits, in_service)
+                check_schedules(time, setpoints, prices, limits, in_service)
             if prices or limits:
                 shared.prices, shared.limits = economics.prices, economics.limits
             self.context.in_service.update(in_service)
@@ -131,7 +131,7 @@ class Loop:
     def check_schedules(self, time: float) -> None:
         """Refuse a schedule that has no value yet."""
         economics, in_service = self.context.economics, self.context.in_service
-        _check_schedules(time, self._setpoints, economics.prices, economics.limits, in_service)
+        check_schedules(time, self._setpoints, economics.prices, economics.limits, in_service)
 
     def advance(
         self, time: float, readings: Mapping[str, Any], *, hold: bool = False
@@ -253,16 +253,6 @@ class Loop:
                     self.journal.fault(time, "controller", what, f"it is clipped to {safe:g}")
                 value = safe
             inputs[name] = float(value)
-
-
-def _check_schedules(time: float, *groups: Mapping[str, Any]) -> None:
-    for name, entry in (item for group in groups for item in group.items()):
-        for value in entry if isinstance(entry, tuple | list) else [entry]:
-            try:
-                if isinstance(value, Schedule):
-                    value.at(time)
-            except SetupError as error:
-                raise SetupError(f"For {name!r}, {error}") from None
 
 
 def _common_bounds(name: str, *models: Any) -> tuple[float, float]:

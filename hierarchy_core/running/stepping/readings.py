@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from hierarchy_core.contracts.messages import Estimate
 from hierarchy_core.modelling.checks import check_names
 from hierarchy_core.modelling.model import Model
@@ -83,7 +85,13 @@ class Screen:
                 try:
                     value = float(readings[name])
                 except (TypeError, ValueError, OverflowError):
-                    continue
+                    value = _single(readings[name])
                 if -_LARGEST_READING < value < _LARGEST_READING:
                     good[name] = value
         return good
+
+
+def _single(reading: Any) -> float:
+    """Return the one number in an array, such as ``C @ x``, or else NaN."""
+    number = isinstance(reading, np.ndarray) and reading.size == 1 and reading.dtype.kind in "iuf"
+    return float(reading.item()) if number else math.nan

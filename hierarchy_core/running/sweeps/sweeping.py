@@ -56,7 +56,7 @@ def sweep(
     job = Job(build, steps, check_number(start, "start"), measure)
     labels, values = expand(cases)
     job.check(values)
-    files = [] if store is None else case_files(Path(store), job, values)
+    files = [] if store is None else case_files(Path(store).expanduser(), job, values)
     outcomes = read_cases(files)
     missing = [number for number in range(len(values)) if number not in outcomes]
     packed_job, *packed = pack([job, *(values[number] for number in missing)], local=workers == 0)

@@ -17,6 +17,7 @@ from hierarchy_opcua.security import read_certificate, read_key
 from hierarchy_opcua.server import Access, Rehearsal
 
 _PASSWORD = "HIERARCHY_SERVE_PASSWORD"
+_SHORTEST_STEP = 0.05  # seconds on the wall clock
 
 
 def serve(
@@ -27,7 +28,7 @@ def serve(
         list[str] | None, typer.Option("--set", help="An option of the plant, as key=value.")
     ] = None,
     dt: Annotated[
-        float | None, typer.Option(help="The simulation's step. By default one second's worth.")
+        float | None, typer.Option(help="The simulation's step. By default 1 s of plant time.")
     ] = None,
     speed: Annotated[float, typer.Option(help="How many times faster than real time.")] = 1.0,
     lockstep: Annotated[
@@ -53,13 +54,18 @@ def serve(
         raise hc.SetupError("--lockstep needs --dt: the sample time of the stack.")
     simulated = _simulated(plant, dict(map(_setting, settings or [])))
     model = simulated.model
-    seconds = 1.0 if lockstep else seconds_in(model.time_unit) / check_positive(speed, "--speed")
-    step = check_positive((model.dt or 1 / seconds) if dt is None else dt, "--dt")
+    speed = check_positive(speed, "--speed")
+    seconds = 1.0 if lockstep else seconds_in(model.time_unit) / speed
+    # A step longer than the stack's sample would act as a dead time that the real plant lacks.
+    fine = max(1 / speed, _SHORTEST_STEP) / seconds
+    step = check_positive((model.dt or fine) if dt is None else dt, "--dt")
     rehearsal = Rehearsal(simulated, step, None if lockstep else step * seconds, access)
 
     def announce(url: str) -> None:
         names = ", ".join([*model.inputs, *model.measured])
-        print(f"Serving at {url}\nTags are ns=2;s=NAME, for {names}. Ctrl-C stops.", flush=True)
+        pace = f"It steps by {step:.3g} {model.time_unit}".strip()
+        print(f"Serving at {url}\nTags are ns=2;s=NAME, for {names}.")
+        print(f"{pace}; the stack's dt must be no shorter. Ctrl-C stops.", flush=True)
 
     with contextlib.suppress(KeyboardInterrupt):
         asyncio.run(rehearsal.serve(host, port, announce))

@@ -44,7 +44,9 @@ def test_a_live_run_is_the_simulated_one(serve, rig, script, monkeypatch):
 
 
 def test_a_server_on_its_own_clock_follows_the_step_response(serve):
-    server = serve("--speed", "300", "--dt", "0.25")
+    server = serve("--speed", "300")
+    server.process.stdout.readline()
+    assert server.process.stdout.readline().startswith("It steps by 0.25 min")
     before = server.console()
     after = server.console(u=1.0)
     until(lambda: server.console()["_time"] > after["_time"] + 3)
