@@ -7,12 +7,12 @@ import numpy as np
 from timing import print_ratio, seconds
 
 import hierarchy_core as hc
-from hierarchy_soc import LocalProblem, Problem
+from hierarchy_soc import LocalProblem, SOCProblem
 
 
 def sensitivities() -> None:
     """Time F on the BTX columns, given the optimum. Both solvers are already built."""
-    problem = Problem(hc.plant("btx", steady=True), disturbances={"d1": 0.03, "d2": 0.03})
+    problem = SOCProblem(hc.plant("btx", steady=True), disturbances={"d1": 0.03, "d2": 0.03})
     found = problem.steady.solve()
     optimum = problem.analyse(found)
     exact = optimum.local.f
@@ -54,7 +54,7 @@ def exhaustive(problem: LocalProblem, size: int) -> tuple[int, ...]:
 
 def subsets() -> None:
     """Time both searches on 10 of 22, and branch and bound alone on 10 of 40."""
-    small, large = random_problem(22), random_problem(40)
+    small = random_problem(22)
     winners = []
     baseline = seconds(lambda: winners.append(exhaustive(small, 10)), repeats=1)
     assert winners == [small.best_subsets(10)[0].measurements]
@@ -63,11 +63,13 @@ def subsets() -> None:
         ours=seconds(lambda: small.best_subsets(10)),
         baseline=baseline,
     )
-    print_ratio(
-        "Best 10 of 40: against exhaustive, extrapolated",
-        ours=seconds(lambda: large.best_subsets(10)),
-        baseline=baseline * math.comb(40, 10) / math.comb(22, 10),
-    )
+    for count in (4, 10):
+        large = random_problem(40, disturbances=count)
+        print_ratio(
+            f"Best 10 of 40, {count} disturbances: against exhaustive, extrapolated",
+            ours=seconds(lambda large=large: large.best_subsets(10), repeats=1),
+            baseline=baseline * math.comb(40, 10) / math.comb(22, 10),
+        )
 
 
 if __name__ == "__main__":

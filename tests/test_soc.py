@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hierarchy_core as hc
-from hierarchy_soc import Problem
+from hierarchy_soc import SOCProblem
 
 
 @pytest.mark.parametrize(
@@ -12,7 +12,7 @@ from hierarchy_soc import Problem
     [("btx", {"steady": True}), ("ammonia-loop", {}), ("ammonia-reactor", {"recycle": True})],
 )
 def test_exact_sensitivities_equal_those_of_reoptimisation(name, options):
-    problem = Problem(hc.plant(name, **options))
+    problem = SOCProblem(hc.plant(name, **options))
     optimum = problem.solve()
     exact = optimum.local.f
     error = np.abs(problem.reoptimize(optimum) - exact).max(axis=0)
@@ -21,9 +21,9 @@ def test_exact_sensitivities_equal_those_of_reoptimisation(name, options):
 
 def test_the_reactor_and_its_linear_recycle_give_the_whole_plants_sensitivities():
     temperatures = ["T_in1", "T10", "T_in2", "T20", "T_in3", "T30"]
-    whole = Problem(hc.plant("ammonia-reactor", recycle=True), measurements=temperatures).solve()
+    whole = SOCProblem(hc.plant("ammonia-reactor", recycle=True), measurements=temperatures).solve()
     flow, inlet, outlet = (whole.values[name] for name in ("inlet_flow", "inlet_ammonia", "w30"))
-    alone = Problem(hc.plant("ammonia-reactor"), measurements=[*temperatures, "flow", "w30"])
+    alone = SOCProblem(hc.plant("ammonia-reactor"), measurements=[*temperatures, "flow", "w30"])
     local = alone.solve({"flow": flow, "ammonia": inlet}).local
     # flow = fresh + flow (1 - 0.76 w30), and ammonia = 0.24 w30 + fresh ammonia * fresh / flow.
     feedback = np.zeros((4, 8))
@@ -67,10 +67,10 @@ def test_zone_mpc_settles_where_the_loss_map_says(feed, estimated):
         ),
         optimizer=soc,
     ).run(299)
-    found = Problem(plant).loss_map({"soc": soc}, {"feed": [feed]})
+    found = SOCProblem(plant).loss_map({"soc": soc}, {"feed": [feed]})
     inputs = ["flow", "heat"]
     assert not result.summary()["failures"]
-    assert result.events["message"].str.contains("a is released").any() == (feed < 1)
+    assert any("a" not in plan.active for plan in result.plans if plan.time < 75) == (feed < 1)
     predicted = found.values["soc"].loc[feed, inputs].tolist()
     assert result.frame.loc[74, inputs].tolist() == pytest.approx(predicted, rel=1e-3)
     assert result.earnings.iloc[-1] / 0.5 == pytest.approx(found.profit[feed], rel=1e-4)

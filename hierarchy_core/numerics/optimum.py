@@ -1,10 +1,15 @@
 """What is known about a steady optimum: where it is, what holds it there, and how it bends."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+import casadi as ca
+import numpy as np
+
+from hierarchy_core.modelling.errors import SolveError
 from hierarchy_core.modelling.signals import Array
+from hierarchy_core.modelling.tracing import column
 from hierarchy_core.numerics.nlp import NLPSolution
 from hierarchy_core.numerics.status import Status
 
@@ -71,3 +76,48 @@ class Expansion:
     gains: Mapping[str, Array]
     gradient: Array
     hessian: Array
+
+
+class Derivatives:
+    """Differentiates along the steady states, by the implicit function theorem.
+
+    Args:
+        function: From (free variables, known numbers) to (profit, balances, quantities). The
+            balances determine the first of the free variables, and the rest are inputs.
+        given: How many of the first known numbers are causes too.
+        scale: That of the free variables.
+    """
+
+    def __init__(self, function: ca.Function, given: int, scale: Array) -> None:
+        free, known = function.sx_in()
+        variables = column([free, *ca.vertsplit(known)[:given]])
+        profit, balances, quantities = results = function(free, known)
+        adjoint = ca.SX.sym("adjoint", balances.shape[0])
+        prices = ca.SX.sym("prices", quantities.shape[0])
+        lagrangian = profit - ca.dot(adjoint, balances) - ca.dot(prices, quantities)
+        jacobians = [ca.jacobian(each, variables) for each in results]
+        hessian, _ = ca.hessian(lagrangian, variables)
+        self._first = ca.Function("first", [free, known], jacobians)
+        self._second = ca.Function("second", [free, known, adjoint, prices], [hessian])
+        self._scale = scale
+
+    def at(self, optimum: SteadyOptimum, prices: Sequence[float]) -> tuple[Array, Array, Array]:
+        """Return the arrays of an ``Expansion``, given the shadow price of each quantity."""
+        free = optimum.solution.variables * self._scale
+        profit, balances, quantities = (part.full() for part in self._first(free, optimum.known))
+        count = len(balances)
+        scale = self._scale[:count]
+        inner = balances[:, :count] * scale
+        try:
+            following = -np.linalg.solve(inner, balances[:, count:])
+        except np.linalg.LinAlgError:
+            following = np.full_like(balances[:, count:], np.inf)
+        if not np.all(np.abs(following) <= 1e12 * np.abs(balances[:, count:]).max(0, initial=0)):
+            raise SolveError(
+                "The inputs do not determine the steady state, as when a level integrates. "
+                "Close that loop inside the model."
+            )
+        basis = np.vstack([scale[:, None] * following, np.eye(following.shape[1])])
+        adjoint = np.linalg.solve(inner.T, scale * (profit[0] - prices @ quantities)[:count])
+        hessian = self._second(free, optimum.known, adjoint, prices).sparse()
+        return quantities @ basis, profit[0] @ basis, basis.T @ (hessian @ basis)

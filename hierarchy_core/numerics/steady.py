@@ -18,7 +18,7 @@ from hierarchy_core.modelling.signals import Array, gather, scales
 from hierarchy_core.modelling.tracing import column
 from hierarchy_core.numerics.collocation import equation_sizes
 from hierarchy_core.numerics.nlp import NLP, NLPSolution
-from hierarchy_core.numerics.optimum import ActiveConstraint, Expansion, SteadyOptimum
+from hierarchy_core.numerics.optimum import ActiveConstraint, Derivatives, Expansion, SteadyOptimum
 from hierarchy_core.numerics.status import Status
 
 # An interior-point method leaves a weakly active constraint with a gap and a multiplier near
@@ -35,6 +35,7 @@ class SteadyProblem:
 
     Attributes:
         quantities: What can be held or limited: every signal and derived quantity.
+        sizes: The typical size of each of those.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class SteadyProblem:
         sizes |= {name: signal.scale for name, signal in model.signals.items()}
         sizes |= zip(self.economics.limited, self.economics.scales, strict=True)
         sizes |= {name: self._free[name].scale for name in plain}
-        self._sizes = gather(sizes, self.quantities)
+        self.sizes = gather(sizes, self.quantities)
         quantities = column(symbols[name] for name in self.quantities)
         self._count = balances.shape[0]
         self._function = ca.Function("steady", [free, known], [profit, balances, quantities])
@@ -81,7 +82,7 @@ class SteadyProblem:
 
         weights = ca.SX.sym("weights", 2)
         objective = weights[0] * off_centre - weights[1] * profit
-        constraints = column([balances, *ca.vertsplit(quantities / self._sizes)[len(plain) :]])
+        constraints = column([balances, *ca.vertsplit(quantities / self.sizes)[len(plain) :]])
         objective, constraints = ca.substitute(
             [objective, constraints], [free], [free * self._scale]
         )
@@ -92,6 +93,12 @@ class SteadyProblem:
             column([known, weights]),
             options=_OPTIONS | dict(options or {}),
         )
+
+    def equations(self, variables: ca.SX, prices: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """Return the profit, the scaled balances and the quantities, from ``model.variables``."""
+        free, given = ca.vertsplit(variables, [0, len(self._free), variables.shape[0]])
+        unbiased = ca.SX(self._function.size1_in(1) - len(self._given) - prices.shape[0], 1)
+        return self._function(free, column([given, unbiased, prices]))
 
     def ranges(self, time: float = 0.0, now: float | None = None) -> dict[str, tuple[float, float]]:
         """Return (low, high) for every quantity, from its bounds and its limits together."""
@@ -166,58 +173,29 @@ class SteadyProblem:
 
     def expand(self, optimum: SteadyOptimum) -> Expansion:
         """Return the derivatives at an optimum, from which its sensitivities follow exactly."""
-        free = optimum.solution.variables * self._scale
         prices = [optimum.active[n].price if n in optimum.active else 0 for n in self.quantities]
-        first, second = self._derivatives
-        profit, balances, quantities = (part.full() for part in first(free, optimum.known))
-        count, scale = self._count, self._scale[: self._count]
-        inner = balances[:, :count] * scale
-        try:
-            following = -np.linalg.solve(inner, balances[:, count:])
-        except np.linalg.LinAlgError:
-            following = np.full_like(balances[:, count:], np.inf)
-        if not np.all(np.abs(following) <= 1e12 * np.abs(balances[:, count:]).max(0, initial=0)):
-            raise SolveError(
-                "The inputs do not determine the steady state, as when a level integrates. "
-                "Close that loop inside the model."
-            )
-        basis = np.vstack([scale[:, None] * following, np.eye(following.shape[1])])
-        adjoint = np.linalg.solve(inner.T, scale * (profit[0] - prices @ quantities)[:count])
-        hessian = second(free, optimum.known, adjoint, prices).sparse()
-        return Expansion(
-            (*self.model.inputs, *self._given),
-            dict(zip(self.quantities, quantities @ basis, strict=True)),
-            profit[0] @ basis,
-            basis.T @ (hessian @ basis),
-        )
+        gains, gradient, hessian = self._derivatives.at(optimum, prices)
+        causes = (*self.model.inputs, *self._given)
+        return Expansion(causes, dict(zip(self.quantities, gains, strict=True)), gradient, hessian)
 
     @cached_property
-    def _derivatives(self) -> tuple[ca.Function, ca.Function]:
-        free, known = self._function.sx_in()
-        variables = column([free, *ca.vertsplit(known)[: len(self._given)]])
-        profit, balances, quantities = results = self._function(free, known)
-        adjoint, prices = ca.SX.sym("adjoint", self._count), ca.SX.sym("prices", len(self._sizes))
-        lagrangian = profit - ca.dot(adjoint, balances) - ca.dot(prices, quantities)
-        hessian, _ = ca.hessian(lagrangian, variables)
-        return (
-            ca.Function("first", [free, known], [ca.jacobian(each, variables) for each in results]),
-            ca.Function("second", [free, known, adjoint, prices], [hessian]),
-        )
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self._function, len(self._given), self._scale)
 
     @cached_property
     def _nearest(self) -> NLP:
         """The steady state nearest to the ranges: further variables are points inside them."""
         free, known = self._function.sx_in()
         _, balances, quantities = self._function(free * self._scale, known)
-        inside = ca.SX.sym("inside", len(self._sizes))
-        distance = ca.sumsqr(quantities / self._sizes - inside)
+        inside = ca.SX.sym("inside", len(self.sizes))
+        distance = ca.sumsqr(quantities / self.sizes - inside)
         # The root keeps the multipliers of order one, however slight the conflict.
         objective = ca.sqrt(distance + 1e-10)
         return NLP(column([free, inside]), objective, balances, known, options=_OPTIONS)
 
     def _bounds(self, ends: Array) -> Array:
         bounds = np.tile([[-np.inf], [np.inf]], len(self._free))
-        bounds[:, self._columns] = (ends / self._sizes)[:, : len(self._columns)]
+        bounds[:, self._columns] = (ends / self.sizes)[:, : len(self._columns)]
         return bounds
 
     def _search(
@@ -228,7 +206,7 @@ class SteadyProblem:
         terms = np.abs(self._terms(points, known).full())
         size = terms[np.isfinite(terms)].max(initial=0)
         size = size if size > 1e-12 else 1.0
-        rows = (ends / self._sizes)[:, len(self._columns) :]
+        rows = (ends / self.sizes)[:, len(self._columns) :]
         solution = self._nlp.solve(
             guess,
             np.concatenate([known, [1, 0] if centring else [0, 1 / size]]),
@@ -248,11 +226,11 @@ class SteadyProblem:
         profit, _, found = self._function(solution.variables * self._scale, known)
         found = found.full().ravel()
         with np.errstate(invalid="ignore"):
-            gaps = np.array([found - ends[0], ends[1] - found]) / self._sizes
+            gaps = np.array([found - ends[0], ends[1] - found]) / self.sizes
         active = {}
         for index in np.flatnonzero(gaps.min(axis=0) <= np.maximum(_WEAK, np.abs(multipliers))):
             low, high = ends[:, index].tolist()
-            price = float(multipliers[index] * size / self._sizes[index])
+            price = float(multipliers[index] * size / self.sizes[index])
             weak = bool(abs(multipliers[index]) <= _WEAK)
             if low == high:
                 constraint = ActiveConstraint("held", low, price, False)
@@ -278,9 +256,9 @@ class SteadyProblem:
         start = np.nan_to_num(self._function(guess * self._scale, known)[2].full().ravel())
         for _ in range(2):
             nearest = self._nearest.solve(
-                np.concatenate([guess, start / self._sizes]),
+                np.concatenate([guess, start / self.sizes]),
                 known,
-                bounds=tuple(np.hstack([bounds, ends / self._sizes])),
+                bounds=tuple(np.hstack([bounds, ends / self.sizes])),
             )
             if nearest.status.usable:
                 break

@@ -1,7 +1,7 @@
 from .objectives import Objective
 from .optimizer import Lexicographic
-from .problem import Problem
+from .problem import LexicographicProblem
 from .solution import Solution, Stage
 from .uniqueness import Uniqueness
 
-__all__ = ["Lexicographic", "Objective", "Problem", "Solution", "Stage", "Uniqueness"]
+__all__ = ["Lexicographic", "LexicographicProblem", "Objective", "Solution", "Stage", "Uniqueness"]

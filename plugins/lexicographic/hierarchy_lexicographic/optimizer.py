@@ -27,7 +27,7 @@ class Lexicographic(hc.Optimizer):
         horizon: How many samples it plans ahead. It does not see what is due beyond them.
         objectives: In order of rank, each an ``Objective`` or just its cost. By default the
             profit, and then the steadiest operation that gives up at most 0.1 % of it.
-        due: The schedule, as for ``Problem``.
+        due: The schedule, as for ``LexicographicProblem``.
         shrinking: End the horizon at the last due time, from when that comes into view until it
             has passed.
         every: The number of samples between plans.

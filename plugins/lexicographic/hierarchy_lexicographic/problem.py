@@ -27,7 +27,7 @@ from hierarchy_lexicographic.stages import Solved, Stages
 from hierarchy_lexicographic.transcription import Transcription
 
 
-class Problem:
+class LexicographicProblem:
     """The best operation over a horizon: eq. 3-5 and 8 of Huesman, Bosgra and Van den Hof.
 
     It is built once, and may be solved from any state. Every ``Schedule`` is known ahead here,

@@ -8,7 +8,7 @@ import pandas as pd
 
 import hierarchy_core as hc
 from hierarchy_core.toolkit import Values, check_count
-from hierarchy_lexicographic import Objective, Problem, Solution
+from hierarchy_lexicographic import LexicographicProblem, Objective, Solution
 from hierarchy_lexicographic.orders import Due
 
 _DUE_TIME = 2.0
@@ -169,8 +169,8 @@ def _jump(result: hc.Result, name: str) -> float:
 
 def _problem(
     plant: hc.Plant, due: Due, second: Callable[[Values], float], slack: float, steps: int
-) -> Problem:
-    return Problem(
+) -> LexicographicProblem:
+    return LexicographicProblem(
         plant,
         dt=_DUE_TIME / check_count(steps, "steps"),
         horizon=steps,

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 import hierarchy_core as hc
-from hierarchy_lexicographic import Objective, Problem
+from hierarchy_lexicographic import LexicographicProblem, Objective
 
 STEPS = 8
 
@@ -24,7 +24,7 @@ def test_both_stages_agree_with_condensed_programs(seed):
     target = effect @ random.random(effect.size)
     economics = hc.Economics(lambda v: -sum(p * v[n] for p, n in zip(prices, names, strict=True)))
     objectives = [Objective("economic", slack=0.1), lambda v: sum(v[n] ** 2 for n in names)]
-    solution = Problem(
+    solution = LexicographicProblem(
         model, economics, dt=1, horizon=STEPS, due={STEPS: {"y": target[0]}}, objectives=objectives
     ).solve()
 

@@ -3,13 +3,15 @@ import pytest
 from matplotlib import pyplot
 
 import hierarchy_core as hc
-from hierarchy_lexicographic import Objective, Problem
+from hierarchy_lexicographic import LexicographicProblem, Objective
 
 FULL = {2: {"x": (5, None)}}
 
 
 def analysed(plant, *arguments, steps=10, stage=-1, **options):
-    solution = Problem(plant, *arguments, dt=2 / steps, horizon=steps, **options).solve()
+    solution = LexicographicProblem(
+        plant, *arguments, dt=2 / steps, horizon=steps, **options
+    ).solve()
     return list(solution.stages.values())[stage].uniqueness()
 
 

@@ -4,6 +4,7 @@ from .modifiers import estimate_modifiers
 from .optimization import Optima, optimize
 from .optimizer import RTO
 from .reconciliation import Reconciliation, reconcile
+from .targets import find_targets
 
 __all__ = [
     "RTO",
@@ -13,6 +14,7 @@ __all__ = [
     "detect_steady_state",
     "estimate_modifiers",
     "estimate_parameters",
+    "find_targets",
     "optimize",
     "reconcile",
 ]

@@ -9,7 +9,7 @@ import hierarchy_core as hc
 from hierarchy_core.toolkit import SteadyProblem, check_count, check_names
 from hierarchy_rto.balances import Balances
 from hierarchy_rto.modifiers import as_offsets, by_pair, mismatch
-from hierarchy_rto.tables import Data, as_table, rows_of
+from hierarchy_rto.tables import Data, cases
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,27 +56,22 @@ def optimize(
         raise hc.SetupError("economics must be an Economics with a profit.")
     own = economics.replace()
     problem = SteadyProblem(model, own)
-    table = as_table({} if data is None else data, [*problem.quantities, *economics.prices])
-    if data is not None and table.columns.empty and len(data.keys()):
-        check_names(map(str, data.keys()), [*model.signals, *economics.prices], "data")
-    hold = check_names(hold, list(table.columns), "hold must name columns of the data")
     starts, slopes = check_count(starts, "starts", minimum=0), {}
     if modifiers is not None:
         outputs = check_names(modifiers.index, model.outputs, "The rows of modifiers")
         inputs = check_names(modifiers.columns, model.inputs, "The columns of modifiers")
         slopes = by_pair(modifiers.to_numpy(), outputs, inputs)
 
+    names = [*problem.quantities, *economics.prices]
+    index, hold, rows = cases(
+        model, {} if data is None else data, names, hold, about_inputs=bool(slopes)
+    )
+
     values, prices, summary = [], [], []
-    for label, row in zip(table.index, rows_of(table), strict=True):
+    for row in rows:
         own.prices = {name: row.get(name, price) for name, price in economics.prices.items()}
         readings = {name: x for name, x in row.items() if name in model.signals}
         read = [name for name in model.outputs if name in readings and name not in hold]
-        needed = [*hold, *(model.inputs if read or slopes else ())]
-        if absent := [name for name in needed if name not in row]:
-            raise hc.SetupError(
-                f"Row {label} of data lacks {absent}. What is held needs a value, and readings "
-                "and modifiers need every input."
-            )
         point, bias = mismatch(balances, readings) if read else (readings, {})
         optimum = problem.solve(
             point,
@@ -100,7 +95,7 @@ def optimize(
         )
     shown = [name for name in (*model.signals, *economics.derived) if not name.startswith("_")]
     return Optima(
-        pd.DataFrame(values, table.index, shown),
-        pd.DataFrame(prices, table.index),
-        pd.DataFrame(summary, table.index),
+        pd.DataFrame(values, index, shown),
+        pd.DataFrame(prices, index),
+        pd.DataFrame(summary, index),
     )

@@ -16,8 +16,9 @@ from hierarchy_core.toolkit import (
 from hierarchy_rto.adaptation import Prober
 from hierarchy_rto.balances import Equations
 from hierarchy_rto.modifiers import as_offsets
+from hierarchy_rto.nearest import Nearest
 from hierarchy_rto.tables import check_probability, check_sizes
-from hierarchy_rto.targets import Nearest, TargetLayer
+from hierarchy_rto.targets import TargetLayer
 from hierarchy_rto.updating import Updater
 from hierarchy_rto.window import Window
 
@@ -142,9 +143,7 @@ class RTO(hc.Optimizer):
             self._prober = Prober(sizes, surprises)
         if self._prober or self.gain < 1 or self.step_limits:
             self._nearest = Nearest(model, economics, {n: x**-2 for n, x in sizes.items()})
-        self._targets = (
-            TargetLayer(context, self.targets, self.target_weights) if self.targets else None
-        )
+        self._targets = TargetLayer(context, self.target_weights) if self.targets else None
 
     def initialize(self, estimate: hc.Estimate) -> None:
         """Start with no readings and no plan."""
@@ -193,9 +192,8 @@ class RTO(hc.Optimizer):
         memory, errors = self.memory, self.memory["update"]["gross_errors"]
         values = memory["wanted"]
         if self._targets and values:
-            found = self._targets.solve(
-                memory["observed"], estimate, values, memory["prices"], errors
-            )
+            prices = memory["prices"] if self.targets == "lp" else {}
+            found = self._targets.solve(memory["observed"], estimate, values, prices, errors)
             if not outcome.status.usable:
                 outcome = hc.Plan(details=plan.details, notes=outcome.notes)
             if found.status is hc.Status.INFEASIBLE:
@@ -233,8 +231,7 @@ class RTO(hc.Optimizer):
         optimum = self._problem.solve(point, starts=self.starts, **options)
         if not optimum.status.usable:
             return hc.Plan(status=optimum.status, notes=(*filter(None, notes), optimum.message))
-        active = {name: each for name, each in optimum.active.items() if name not in held}
-        prices = {name: each.price for name, each in active.items()}
+        prices = {name: each.price for name, each in optimum.active.items() if name not in held}
         steps = {name: optimum.values[name] - point[name] for name in self._moved}
         allowed = [most / abs(steps[u]) for u, most in self.step_limits.items() if steps[u]]
         if (share := min([self.gain, *allowed])) < 1:
@@ -242,8 +239,7 @@ class RTO(hc.Optimizer):
             self._remember(wanted=self._nearest.reach(inputs, point, options), prices={})
         else:
             self._remember(wanted=optimum.values | optimum.derived, prices=prices)
-        listed = ", ".join(each.describe(name) for name, each in active.items())
-        notes += [listed and f"the optimum lies on {listed}", optimum.message]
+        notes.append(optimum.message)
         news = tuple(note for note in notes if note and note not in self.memory["said"])
         self._remember(said=notes)
         details |= {f"{name}.shadow_price": price for name, price in prices.items()}

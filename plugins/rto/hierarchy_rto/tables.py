@@ -1,14 +1,14 @@
 """The tables of readings that every step takes."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import check_mapping, check_number, check_positive
+from hierarchy_core.toolkit import check_mapping, check_names, check_number, check_positive
 
 Data: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, float]
 
@@ -42,6 +42,34 @@ def rows_of(table: pd.DataFrame) -> list[dict[str, float]]:
         {name: x for name, x in zip(table.columns, row, strict=True) if not math.isnan(x)}
         for row in table.to_numpy().tolist()
     ]
+
+
+def cases(
+    model: hc.Model,
+    data: Data,
+    names: Collection[str],
+    hold: Iterable[str],
+    *,
+    about_inputs: bool = False,
+) -> tuple[pd.Index, tuple[str, ...], list[dict[str, float]]]:
+    """Return the labels of the rows, the names to hold, and what each row has of ``names``.
+
+    A row needs every input if it has a reading of an output, or if ``about_inputs`` is true.
+    """
+    table = as_table(data, names)
+    if table.columns.empty:
+        check_names(map(str, data.keys()), names, "data")
+    hold = check_names(hold, list(table.columns), "hold must name columns of the data")
+    rows = rows_of(table)
+    for label, row in zip(table.index, rows, strict=True):
+        read = any(name in row and name not in hold for name in model.outputs)
+        needed = [*hold, *(model.inputs if read or about_inputs else ())]
+        if absent := [name for name in needed if name not in row]:
+            raise hc.SetupError(
+                f"Row {label} of data lacks {absent}. What is held needs a value, and readings "
+                "and modifiers need every input."
+            )
+    return table.index, hold, rows
 
 
 def check_sizes(sizes: Any, what: str) -> dict[str, float]:

@@ -1,107 +1,138 @@
-"""The nearest steady state within the limits, and the LP/QP target layer that is built on it."""
+"""The LP/QP target layer, which moves an RTO's set-points to ones that the plant can reach."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-import numpy as np
+import pandas as pd
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import Array, Observer, SteadyOptimum, SteadyProblem, Values
+from hierarchy_core.toolkit import Array, Observer, SteadyOptimum, check_names, check_weights
+from hierarchy_rto.balances import Balances
+from hierarchy_rto.modifiers import mismatch
+from hierarchy_rto.nearest import Nearest
+from hierarchy_rto.tables import Data, as_table, cases, rows_of
 
 # In the LP, distance only chooses among targets that earn the same.
 _TIE_BREAK = 1e-3
 
 
-class Nearest:
-    """Finds the steady state within the limits that is nearest to wanted values.
+def find_targets(
+    model: hc.Model,
+    economics: hc.Economics,
+    data: Data,
+    setpoints: Data,
+    *,
+    shadow_prices: Data | None = None,
+    weights: Mapping[str, float] | None = None,
+    hold: Iterable[str] = (),
+    time: float = 0.0,
+) -> pd.DataFrame:
+    """Return the reachable inputs and outputs nearest to the set-points, for each row of the data.
+
+    A row that cannot keep the limits comes as near as it can, with a ``HierarchyWarning``.
 
     Args:
-        model: Linear or not.
-        economics: The stack's own, whose limits and prices are read at each solve.
-        weights: On the squared distance of each signal.
+        model: It is linearised at its nominal point.
+        economics: The limits.
+        data: Steady readings of outputs, with every input, which bias the model so that it
+            matches them. Disturbances otherwise stay nominal.
+        setpoints: One row of wanted inputs and outputs, such as the ``values`` of ``optimize``.
+        shadow_prices: One row, such as that of ``optimize``. It turns the QP into the LP, which
+            first keeps these constraints active.
+        weights: On a signal's squared distance from its set-point. By default each counts
+            alike, relative to its nominal value.
+        hold: The signals to keep at their values in the data.
+        time: When scheduled limits are read.
     """
+    if not isinstance(model, hc.Model) or not isinstance(economics, hc.Economics):
+        raise hc.SetupError("Give a Model, and then an Economics with the limits.")
+    shown = [*model.inputs, *model.outputs]
+    known = [*model.signals, *economics.derived]
+    wanted = _one_row(setpoints, known, "setpoints")
+    prices = _one_row({} if shadow_prices is None else shadow_prices, known, "shadow_prices")
+    tracked = [name for name in shown if name in wanted]
+    if not tracked:
+        raise hc.SetupError(f"setpoints needs a value for one of {shown}.")
+    weights = check_weights(weights, "weights")
+    check_names(weights, tracked, "weights must name inputs and outputs in setpoints")
+    targets = _Targets(model, economics, tracked, weights)
+    balances, nominal = Balances.of_model(targets.linear), model.point()
+    causes, rows, missed = model.inputs | model.disturbances, [], []
+    index, hold, readings = cases(model, data, model.signals, hold)
+    for label, row in zip(index, readings, strict=True):
+        read = {
+            name: x
+            for name, x in row.items()
+            if name in causes or (name in model.outputs and name not in hold)
+        }
+        point, bias = mismatch(balances, read)
+        held = {name: row[name] for name in hold}
+        found = targets.solve(nominal | row | wanted, prices, point, bias, held, time, None)
+        reached = found.status.usable or found.status is hc.Status.INFEASIBLE
+        rows.append(found.values if reached else {})
+        if not found.status.usable:
+            missed.append(f"In row {label} {found.message}.")
+    if missed:
+        others = f" {len(missed) - 1} further rows fall short too." if missed[1:] else ""
+        warnings.warn(missed[0] + others, hc.HierarchyWarning, stacklevel=2)
+    return pd.DataFrame(rows, index, shown)
+
+
+class _Targets:
+    """The QP, or with shadow prices the LP, on the model's linearisation."""
 
     def __init__(
-        self, model: hc.Model, economics: hc.Economics, weights: Mapping[str, float]
+        self,
+        model: hc.Model,
+        economics: hc.Economics,
+        tracked: Iterable[str],
+        weights: Mapping[str, float],
     ) -> None:
-        self._shared, self._weights = economics, weights
-        self._pushed = list(dict.fromkeys([*model.inputs, *model.outputs, *economics.limits]))
-
-        def closeness(v: Values) -> Any:
-            distance = sum(w * (v[name] - v[f"{name} wanted"]) ** 2 for name, w in weights.items())
-            pushes = (v[f"{n} push"] * (v[n] - v[f"{n} wanted"]) for n in self._pushed)
-            return sum(pushes) - distance
-
-        self._own = hc.Economics(
-            closeness,
-            limits=economics.limits,
-            prices=self._prices({}, {}),
-            derived=economics.derived,
-        )
-        self._problem = SteadyProblem(model, self._own)
+        self.linear = model.linearize()
+        self._sizes = {name: signal.scale for name, signal in self.linear.signals.items()}
+        # A faint weight on every input leaves one answer.
+        usual = dict.fromkeys(model.inputs, 1e-4)
+        usual |= {name: 1.0 for name in tracked if name in model.inputs | model.outputs}
+        usual = {name: weight / self._sizes[name] ** 2 for name, weight in usual.items()}
+        self._nearest = Nearest(self.linear, economics, usual | dict(weights))
 
     def solve(
         self,
         wanted: Mapping[str, float],
+        prices: Mapping[str, float],
         values: Mapping[str, float],
-        *,
-        pushes: Mapping[str, float] | None = None,
-        **options: Any,
+        bias: Mapping[str, float],
+        hold: Mapping[str, float],
+        time: float,
+        now: float | None,
     ) -> SteadyOptimum:
-        """Return that steady state. ``pushes`` rewards each unit of some quantities.
+        """Return the targets. ``prices`` are the shadow prices at the wanted optimum.
 
-        The other arguments are those of ``SteadyProblem.solve``.
+        There the gradient of the profit is the sum of each price times the gradient of its
+        constraint. That is the objective of the LP.
         """
-        self._own.limits = self._shared.limits
-        ranges = self._problem.ranges(options["time"], options["now"])
-        # A limit that has been lifted would let its quantity run away.
-        pushes = {n: x for n, x in (pushes or {}).items() if math.isfinite(ranges[n][x > 0])}
-        self._own.prices = self._prices(wanted, pushes)
-        return self._problem.solve(values, **options)
-
-    def reach(
-        self, inputs: Mapping[str, float], values: Mapping[str, float], options: Mapping[str, Any]
-    ) -> dict[str, float]:
-        """Return every quantity at the steady state nearest to some inputs.
-
-        If the model sees no way to keep the limits, only those of the inputs count. A probe must
-        go on even then, since the model's slopes may be what is wrong.
-        """
-        found = self.solve(inputs, values, **options)
-        if found.status is hc.Status.INFEASIBLE:
-            others = set(self._problem.quantities).difference(self._problem.model.inputs)
-            found = self.solve(
-                inputs, values, limits=dict.fromkeys(others, (None, None)), **options
-            )
-        if not found.status.usable:
-            raise hc.SolveError(found.message)
-        return found.values | found.derived
-
-    def _prices(self, wanted: Mapping[str, float], pushes: Mapping[str, float]) -> dict[str, Any]:
-        prices = dict(self._shared.prices)
-        prices |= {f"{n} wanted": wanted.get(n, 0.0) for n in (*self._weights, *self._pushed)}
-        return prices | {f"{name} push": pushes.get(name, 0.0) for name in self._pushed}
+        sizes = [
+            abs(x) * (self._sizes.get(n) or abs(wanted.get(n, 0)) or 1) for n, x in prices.items()
+        ]
+        unit = _TIE_BREAK * max(sizes, default=0) or math.inf
+        pushes = {name: price / unit for name, price in prices.items()}
+        return self._nearest.solve(
+            wanted, values, pushes=pushes, time=time, now=now, bias=bias, hold=hold
+        )
 
 
 class TargetLayer:
-    """Moves the RTO's set-points, at every sample, to ones that the plant can reach now.
+    """Finds the targets at every sample of a stack.
 
     Like a linear controller, it takes the model at its nominal point and corrects it by the
     readings. So it learns of a disturbance long before the next steady state.
     """
 
-    def __init__(self, context: hc.Context, form: str, weights: Mapping[str, float]) -> None:
-        self._linear, self._form = context.model.linearize(), form
-        self._observer = Observer(self._linear.discretize(context.dt))
+    def __init__(self, context: hc.Context, weights: Mapping[str, float]) -> None:
+        self._targets = _Targets(context.model, context.economics, context.tracked, weights)
+        self._observer = Observer(self._targets.linear.discretize(context.dt))
         self._held = [name for name in context.model.inputs if name not in context.moved]
-        self._sizes = {name: signal.scale for name, signal in self._linear.signals.items()}
-        signals = self._linear.inputs | context.model.outputs
-        # A faint weight on every input leaves one answer.
-        usual = dict.fromkeys(self._linear.inputs, 1e-4)
-        usual |= {name: 1.0 for name in context.tracked if name in signals}
-        usual = {name: weight / self._sizes[name] ** 2 for name, weight in usual.items()}
-        self._nearest = Nearest(self._linear, context.economics, usual | dict(weights))
 
     def observe(self, last: Sequence[Array] | None, estimate: hc.Estimate) -> list[Array]:
         """Return the observer's corrected state and next memory, from the last (None at first)."""
@@ -116,23 +147,19 @@ class TargetLayer:
         prices: Mapping[str, float],
         gross_errors: Mapping[str, float],
     ) -> SteadyOptimum:
-        """Return the targets. ``prices`` are the shadow prices at the wanted optimum.
-
-        There the gradient of the profit is the sum of each price times the gradient of its
-        constraint. That is the objective of the LP.
-        """
-        model, now = self._linear, estimate.time
+        """Return the targets: those of the LP if there are shadow prices, or else of the QP."""
+        model, now = self._targets.linear, estimate.time
         biased = [*model.inputs, *model.outputs]
         bias = dict(zip(biased, observed[0][-len(biased) :].tolist(), strict=True))
         bias |= {name: bias[name] - x for name, x in gross_errors.items() if name in model.outputs}
-        sizes = [abs(x) * self._sizes.get(n, abs(wanted[n]) or 1) for n, x in prices.items()]
-        factor = 1 / (_TIE_BREAK * np.max(sizes)) if self._form == "lp" and any(sizes) else 0
-        return self._nearest.solve(
-            wanted,
-            {name: estimate.values[name] for name in (*model.inputs, *model.disturbances)},
-            pushes={name: float(factor * price) for name, price in prices.items()},
-            time=now,
-            now=now,
-            bias=bias,
-            hold={name: estimate.values[name] for name in self._held},
-        )
+        values = {name: estimate.values[name] for name in (*model.inputs, *model.disturbances)}
+        hold = {name: values[name] for name in self._held}
+        return self._targets.solve(wanted, prices, values, bias, hold, now, now)
+
+
+def _one_row(given: Data, known: Collection[str], what: str) -> dict[str, float]:
+    row, *others = rows_of(as_table(given))
+    if others:
+        raise hc.SetupError(f"{what} has {len(others) + 1} rows. Choose one, as with .iloc[0].")
+    check_names(row, known, what)
+    return row

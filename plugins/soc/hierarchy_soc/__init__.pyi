@@ -1,7 +1,8 @@
-from .local import Design, LocalProblem, best_subsets
+from .design import Design
+from .local import LocalProblem, best_subsets
 from .maps import LossMap
 from .optimizer import SOC
 from .optimum import Optimum
-from .problem import Problem
+from .problem import SOCProblem
 
-__all__ = ["SOC", "Design", "LocalProblem", "LossMap", "Optimum", "Problem", "best_subsets"]
+__all__ = ["SOC", "Design", "LocalProblem", "LossMap", "Optimum", "SOCProblem", "best_subsets"]

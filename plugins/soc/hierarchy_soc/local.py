@@ -7,7 +7,6 @@ Processes".
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -17,38 +16,11 @@ from scipy.linalg import block_diag
 import hierarchy_core as hc
 from hierarchy_core.toolkit import Array, check_count, check_mapping, check_names
 from hierarchy_soc import algebra, matrices, subsets
+from hierarchy_soc.design import Design
 from hierarchy_soc.matrices import Selection
 
 _RANK_TOLERANCE = 1e-10
 _MOST_NODES = 2_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """Controlled variables c = H y, and what holding them constant loses.
-
-    Attributes:
-        measurements: The rows of ``gy`` that it uses.
-        names: The names of those measurements.
-        h: One row for each controlled variable, and one column for each of those measurements.
-        worst_case_loss: The largest loss while the disturbances and errors, each divided by its
-            magnitude, stay within the unit ball (eq. 11).
-        average_loss: The mean loss if their magnitudes are standard deviations (eq. 12).
-    """
-
-    measurements: tuple[int, ...]
-    names: tuple[str, ...]
-    h: Array
-    worst_case_loss: float
-    average_loss: float
-
-    @property
-    def combinations(self) -> dict[str, dict[str, float]]:
-        """H by name, as a ``Plan`` takes it: ``{"c1": {"y1": 0.3, "y2": -0.1}}``."""
-        return {
-            f"c{number}": {name: h for name, h in zip(self.names, row, strict=True) if h}
-            for number, row in enumerate(self.h.tolist(), 1)
-        }
 
 
 class LocalProblem:
@@ -218,15 +190,14 @@ class LocalProblem:
             raise hc.SetupError("No input is free, so there is nothing to choose measurements for.")
         self._enough(None)
         search = subsets.Search(self._gain, self._drift, size, count, criterion == "average")
-        found, complete = search.run(check_count(max_nodes, "max_nodes"))
-        if not complete:
+        if not search.run(check_count(max_nodes, "max_nodes")):
             warnings.warn(
                 f"The search stopped at max_nodes={max_nodes}, so a better set may exist. Raise "
                 "max_nodes, or offer fewer measurements.",
                 hc.HierarchyWarning,
                 stacklevel=2,
             )
-        return [self.exact_local(rows) for rows in found]
+        return [self.exact_local(rows) for rows in search.best]
 
     def with_recycle(
         self, feedback: ArrayLike, *, feed: ArrayLike | None = None, wd: ArrayLike | None = None

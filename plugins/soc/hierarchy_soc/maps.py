@@ -16,7 +16,7 @@ from hierarchy_soc import matrices
 from hierarchy_soc.nearest import Nearest, Target
 from hierarchy_soc.optimizer import SOC
 from hierarchy_soc.optimum import Optimum
-from hierarchy_soc.problem import Problem
+from hierarchy_soc.problem import SOCProblem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,13 +72,13 @@ class LossMap:
 
 
 def loss_map(
-    problem: Problem,
+    problem: SOCProblem,
     policies: Mapping[str, Policy],
     grid: Mapping[str, ArrayLike],
     at: Optimum,
     time: float,
 ) -> LossMap:
-    """Return the map of ``Problem.loss_map``."""
+    """Return the map of ``SOCProblem.loss_map``."""
     model, grid = problem.model, check_mapping(grid, "grid")
     names = check_names(grid, model.disturbances | model.parameters, "grid")
     axes = [np.unique(matrices.matrix(grid[name], f"grid[{name!r}]")).tolist() for name in names]
@@ -152,13 +152,13 @@ def _approach(
     return halfway and _approach(settle, halfway[0], point, halvings - 1)
 
 
-def _settler(problem: Problem, policy: Policy, at: Optimum, time: float) -> _Settle:
+def _settler(problem: SOCProblem, policy: Policy, at: Optimum, time: float) -> _Settle:
     if isinstance(policy, hc.Plan):
         return _holding(problem, policy, time)
     if not isinstance(policy, SOC):
         raise hc.SetupError(f"A policy must be a Plan or the optimizer soc, not {policy!r}.")
     if policy.measurements is not None or policy.disturbances is not None:
-        at = Problem(
+        at = SOCProblem(
             problem.model,
             problem.economics,
             measurements=policy.measurements or problem.measurements,
@@ -187,12 +187,12 @@ def _settler(problem: Problem, policy: Policy, at: Optimum, time: float) -> _Set
     return settle
 
 
-def _optimal(problem: Problem, guess: dict[str, float], time: float) -> _Settled:
+def _optimal(problem: SOCProblem, guess: dict[str, float], time: float) -> _Settled:
     found = problem.steady.solve(guess, time=time)
     return (found.values | found.derived, found.profit) if found.status.usable else None
 
 
-def _holding(problem: Problem, plan: hc.Plan, time: float) -> _Settle:
+def _holding(problem: SOCProblem, plan: hc.Plan, time: float) -> _Settle:
     """Return where an ideal controller settles under a plan: eq. 22 and 26 of Graciano et al."""
     model, quantities = problem.model, problem.steady.quantities
     # As in zone MPC, combinations replace the other targets.
@@ -221,14 +221,14 @@ def _holding(problem: Problem, plan: hc.Plan, time: float) -> _Settle:
         lowest, highest = ranges.get(name, (low, high))
         ranges[name] = (max(low, lowest), min(high, highest))
     held = ranges | {name: (value, value) for name, value in plan.active.items()}
-    nearest = Nearest(model, problem.economics, used, limited, len(targets))
+    nearest = Nearest(problem.steady, used, limited, len(targets))
     yielding = None
     if plan.active:
         # Zones outrank active constraints, which outrank the targets.
         firm = {name: 1e4 / sizes.get(name, abs(v) or 1) for name, v in plan.active.items()}
         gives = [({name: firm[name]}, firm[name] * v) for name, v in plan.active.items()]
         both = [*used, *plan.active]
-        yielding = Nearest(model, problem.economics, both, limited, len(targets) + len(gives))
+        yielding = Nearest(problem.steady, both, limited, len(targets) + len(gives))
 
     def settle(guess: dict[str, float]) -> _Settled:
         found = nearest.solve(guess, targets, held, time)

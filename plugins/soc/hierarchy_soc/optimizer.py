@@ -9,10 +9,11 @@ import numpy as np
 
 import hierarchy_core as hc
 from hierarchy_core.toolkit import Array, check_count, check_names, gather, scales
-from hierarchy_soc.local import Design, LocalProblem
+from hierarchy_soc.design import Design
+from hierarchy_soc.local import LocalProblem
 from hierarchy_soc.nearest import Nearest
 from hierarchy_soc.optimum import Optimum, unused
-from hierarchy_soc.problem import ERROR, Magnitudes, Problem
+from hierarchy_soc.problem import ERROR, Magnitudes, SOCProblem
 
 _METHODS: dict[str, Callable[[LocalProblem], Design]] = {
     "exact-local": LocalProblem.exact_local,
@@ -66,7 +67,7 @@ class SOC(hc.Optimizer):
         """Build the optimisation and the fit."""
         context.require("combinations")
         self._context, model = context, context.model
-        self._problem = problem = Problem(
+        self._problem = problem = SOCProblem(
             model, context.economics, measurements=self.measurements, disturbances=self.disturbances
         )
         check_names(problem.measurements, [*model.measured, *model.inputs], "What is measured")
@@ -82,7 +83,7 @@ class SOC(hc.Optimizer):
         }
         self._unknown = [name for name in problem.disturbances if name not in model.measured]
         fitted = [*self._errors, *self._unknown]
-        self._fit = Nearest(model, context.economics, fitted, (), len(fitted))
+        self._fit = Nearest(problem.steady, fitted, (), len(fitted))
         economics = problem.steady.economics
         signals, prices = economics.details.sx_in()
         derived = economics.details(signals, prices)[0]
@@ -94,7 +95,6 @@ class SOC(hc.Optimizer):
         self.memory = {
             "sample": -1,
             "limits": self._limits(estimate.time),
-            "first": {n: estimate.values[n] for n in self._unknown if n in estimate.values},
             "fitted": nominal,
             "optimum": None,
             "released": (),
@@ -160,17 +160,13 @@ class SOC(hc.Optimizer):
 
     def _switch(self, estimate: hc.Estimate) -> hc.Plan | None:
         """Return the plan for the implied active set, or None if only a new run can give one."""
-        implied, released = self.memory["implied"], self.memory["released"]
+        implied = self.memory["implied"]
         try:
             plan = self._plan(Optimum(**self.memory["optimum"]).release(implied), estimate.time)
         except (hc.HierarchyError, np.linalg.LinAlgError):
             return None
         self.memory = {**self.memory, "released": implied}
-        notes = [
-            f"{n} is released: its shadow price changed sign" for n in implied if n not in released
-        ]
-        notes += [f"{name} is held at its limit again" for name in released if name not in implied]
-        return dataclasses.replace(plan, notes=tuple(notes))
+        return dataclasses.replace(plan, notes=())
 
     def _causes(self, estimate: hc.Estimate) -> tuple[dict[str, float], tuple[str, ...]]:
         """Return the model's variables now, with the unknown disturbances fitted."""
@@ -196,10 +192,10 @@ class SOC(hc.Optimizer):
         return values, ()
 
     def _estimated(self, name: str, estimate: hc.Estimate) -> bool:
-        """Tell whether an estimator supplies a value. One that nothing supplies never changes."""
-        first = self.memory["first"]
-        changed = name in first and estimate.values[name] != first[name]
-        return name in estimate.readings or (changed and self._context.estimator is not None)
+        """Tell whether a value is read or estimated. The stack leaves any other at nominal."""
+        nominal = self._given[name].nominal
+        differs = estimate.values.get(name, nominal) != nominal
+        return name in estimate.readings or (differs and self._context.estimator is not None)
 
     def _plan(self, optimum: Optimum, time: float) -> hc.Plan:
         """Return the plan in terms of inputs and outputs, which is what a controller knows."""

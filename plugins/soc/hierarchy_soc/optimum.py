@@ -9,7 +9,8 @@ import numpy as np
 
 import hierarchy_core as hc
 from hierarchy_core.toolkit import Array, check_names, gather
-from hierarchy_soc.local import Design, LocalProblem, partitioned
+from hierarchy_soc.design import Design
+from hierarchy_soc.local import LocalProblem, partitioned
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -36,7 +36,7 @@ Magnitudes = Mapping[str, float] | Iterable[str]
 ERROR, _DISTURBANCE = 0.01, 0.1
 
 
-class Problem:
+class SOCProblem:
     """Which combinations of measurements keep a plant near its optimum, and what they lose.
 
     Args:

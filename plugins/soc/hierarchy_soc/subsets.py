@@ -9,15 +9,22 @@ For any positive semidefinite V, suitably normalised, the merit of S is at most
 trace(V_dd) + sum of a_i' V a_i over S. That is linear in the choice, so the best completion of a
 node is found by sorting. V comes from a few steps toward the best fractional choice. It need not
 be optimal for the bound to hold. Nodes are handled in batches, as stacks of small matrices.
+
+Where that bound is too weak to pay its way, the sieve finishes the search.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hierarchy_core.toolkit import Array
+from hierarchy_soc.sieve import sift
 
 _BATCH = 256
+# The sieve gets through about this many sets in the time of one node, after a start that is
+# worth _SIEVE_START nodes. Branching gives way to it after a fifth of the time that it would take.
+_SETS_PER_NODE, _SIEVE_START = 10_000, 5_000
 # How sharply V picks out the weakest direction, in successive rounds on a node.
 _POWERS = (1, 2, 2, 4, 4, 8)
 _TIE = 1 + 1e-10
@@ -47,11 +54,15 @@ class Search:
         # What a set must beat. At first, the rounding error of a singular one.
         self.threshold = 1e-24
 
-    def run(self, max_nodes: int) -> tuple[list[list[int]], bool]:
-        """Return the rows of each set, best first, and whether the search was completed."""
+    def run(self, max_nodes: int) -> bool:
+        """Fill ``best``, best first, and return whether the search was completed."""
         everything = np.ones((1, len(self.rows)), dtype=bool)
         stack = [_Nodes(~everything, everything, everything * self.size / everything.size)]
+        sieve_cost = _SIEVE_START + math.comb(len(self.rows), self.size) // _SETS_PER_NODE
+        handover = max_nodes - sieve_cost // 5
         while stack and max_nodes > 0:
+            if sieve_cost < max_nodes <= handover:
+                return self._sift(max_nodes - sieve_cost)
             nodes = stack.pop()
             if len(nodes.taken) > _BATCH:
                 stack.append(nodes.where(slice(_BATCH, None)))
@@ -62,7 +73,21 @@ class Search:
                 nodes = self._unfinished(self._tighten(nodes, power))
             if len(nodes.taken):
                 stack.append(self._branch(nodes))
-        return [list(rows) for rows in self.best], not stack
+        return not stack
+
+    def _sift(self, max_nodes: int) -> bool:
+        """Try each set that passes the sieve. The average's merit is below the worst case's."""
+        everything = np.ones((1, len(self.rows)), dtype=bool)
+        _, scores = self._scores(_Nodes(everything, ~everything, 0.0 * everything), 1)
+        order = np.argsort(scores[0])
+        drift, gain = np.hsplit(self.rows[order], [self.nd])
+        for passed in sift(gain, drift, self.size, self.threshold):
+            if (max_nodes := max_nodes - len(passed)) < 0:
+                return False
+            for first in range(0, len(passed), _BATCH):
+                chosen = order[passed[first : first + _BATCH], None] == np.arange(len(order))
+                self._record(chosen.any(axis=1))
+        return True
 
     def _wanted(self, nodes: _Nodes) -> Any:
         return self.size - nodes.taken.sum(axis=1)

@@ -100,9 +100,17 @@ def test_beds_of_the_ammonia_reactor(gy, f, flow, published):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_branch_and_bound_equals_exhaustive_search(seed):
+@pytest.mark.parametrize("sieve", [False, True])
+def test_branch_and_bound_equals_exhaustive_search(seed, sieve, monkeypatch):
+    if sieve:
+        monkeypatch.setattr("hierarchy_soc.subsets._SIEVE_START", 5)
+        monkeypatch.setattr("hierarchy_soc.sieve._BATCH", 50)
     random = np.random.default_rng(seed)
-    nu, nd, ny = random.integers(1, 4), random.integers(1, 5), random.integers(6, 11)
+    nu, nd, ny = (
+        random.integers(1, 4),
+        random.integers(1, 9 if sieve else 5),
+        random.integers(6, 11),
+    )
     size, count = random.integers(nu, ny + 1), random.integers(1, 6)
     matrices = random_matrices(seed, ny, nu, nd, noise=10 ** random.uniform(-2, 1))
     losses = {rows: textbook(rows, **matrices) for rows in itertools.combinations(range(ny), size)}
@@ -133,6 +141,15 @@ def test_no_exchange_improves_the_best_10_of_40():
     chosen = set(best.measurements)
     for old, new in itertools.product(chosen, set(range(40)) - chosen):
         assert textbook(chosen - {old} | {new}, **matrices)[0] >= best.worst_case_loss
+
+
+def test_the_sieve_agrees_with_branching_on_too_few_precise_measurements(monkeypatch):
+    def best(start):
+        monkeypatch.setattr("hierarchy_soc.subsets._SIEVE_START", start)
+        designs = best_subsets(**random_matrices(3, 18, 3, 8, noise=1e-5), size=7, count=3)
+        return [each.measurements for each in designs]
+
+    assert best(50) == best(10**9)
 
 
 def test_a_search_that_is_cut_short_says_so():

@@ -82,20 +82,18 @@ def test_an_estimators_disturbance_is_preferred_to_the_fit(plant):
             pass
 
         def step(self, measurement):
-            return hc.Estimate({"d": 1.5 + measurement.time / 100})
+            return hc.Estimate({"d": 1.65})
 
     result = stack(plant, estimator=Insistent(), every=5).run(6)
-    assert result.plans[1].details["d"] == pytest.approx(1.65)
+    assert [plan.details["d"] for plan in result.plans] == pytest.approx([1.65, 1.65])
 
 
 def test_a_constraint_is_released_and_held_again(plant):
     result = stack(plant, {0: 1.5, 6: 0.5, 180: 2}, release=True).run(120)
     assert settled(result, 177) == pytest.approx([0.5, 1.5], abs=1e-4)
     assert settled(result) == pytest.approx([1, 4], abs=1e-4)
-    assert result.events["message"].tolist() == [
-        "soc: u is released: its shadow price changed sign",
-        "soc: u is held at its limit again",
-    ]
+    assert [plan.active for plan in result.plans] == [{"u": 1}, {}, {"u": 1}]
+    assert result.events.empty
 
 
 def test_a_brief_upset_releases_nothing(plant):

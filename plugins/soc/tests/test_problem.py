@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hierarchy_core as hc
-from hierarchy_soc import SOC, Problem
+from hierarchy_soc import SOC, SOCProblem
 
 PRECISE = dict.fromkeys("abc", 1e-4)
 
@@ -19,11 +19,11 @@ def static(profit, **economics):
         disturbances={"d": 0},
         outputs=["y", "z"],
     )
-    return Problem(model, hc.Economics(profit, **economics))
+    return SOCProblem(model, hc.Economics(profit, **economics))
 
 
 def test_sensitivities_at_a_bound(plant):
-    optimum = Problem(plant, measurements=PRECISE).solve()
+    optimum = SOCProblem(plant, measurements=PRECISE).solve()
     assert (optimum.free, optimum.active) == (("w",), {"u": 1})
     assert optimum.shadow_prices == pytest.approx({"u": 1})
     assert optimum.local.f.ravel() == pytest.approx([0, 1, 1], abs=1e-8)
@@ -50,13 +50,13 @@ def test_a_parameter_may_be_the_disturbance_of_a_sampled_model():
         parameters={"k": 0.5},
         dt=1,
     )
-    problem = Problem(model, hc.Economics(lambda v: v.x - v.u**2), disturbances="k")
+    problem = SOCProblem(model, hc.Economics(lambda v: v.x - v.u**2), disturbances="k")
     # The optimum is u = k, and so x = 2 k^2.
     assert problem.solve().local.f.ravel() == pytest.approx([2, 1])
 
 
 def test_readings_imply_the_shadow_price(plant):
-    optimum = Problem(plant, measurements=PRECISE).solve()
+    optimum = SOCProblem(plant, measurements=PRECISE).solve()
     for d, slack in [(2, ()), (1.05, ()), (0.95, ("u",))]:
         point = plant.model.steady_state({"d": d, "u": 0.3, "w": -2})
         readings = {name: point[name] for name in "abcuw"}
@@ -84,7 +84,7 @@ def test_releasing_one_constraint_may_keep_another():
 @pytest.fixture(scope="module")
 def found(plant):
     policies = {"fixed": hc.Plan({"u": 1, "w": 3.5}), "soc": SOC(), "release": SOC(release=True)}
-    return Problem(plant, measurements=PRECISE).loss_map(policies, {"d": [0, 0.5, 1.5, 2]})
+    return SOCProblem(plant, measurements=PRECISE).loss_map(policies, {"d": [0, 0.5, 1.5, 2]})
 
 
 def test_a_loss_map(found):
@@ -154,15 +154,18 @@ def test_a_problem_without_a_proper_optimum_names_the_cause(profit, limits, mess
 @pytest.mark.parametrize(
     ("use", "message"),
     [
-        (lambda plant: Problem(plant.model), "needs a profit"),
-        (lambda plant: Problem("btx"), "Give a Model"),
-        (lambda plant: Problem(plant, measurements=["A"]), "Did you mean 'a'"),
-        (lambda plant: Problem(plant, disturbances={"d": 0}), "greater than zero"),
-        (lambda plant: Problem(plant).solve({"e": 1}), "unknown name 'e'"),
-        (lambda plant: Problem(plant).loss_map({}, {"u": [1]}), "grid: unknown name 'u'"),
-        (lambda plant: Problem(plant).loss_map({}, {}), "grid needs values"),
-        (lambda plant: Problem(plant).loss_map({"x": 1}, {"d": [1]}), "must be a Plan"),
-        (lambda plant: Problem(plant).loss_map({"x": hc.Plan({"a": 1})}, {"d": [1]}), "determine"),
+        (lambda plant: SOCProblem(plant.model), "needs a profit"),
+        (lambda plant: SOCProblem("btx"), "Give a Model"),
+        (lambda plant: SOCProblem(plant, measurements=["A"]), "Did you mean 'a'"),
+        (lambda plant: SOCProblem(plant, disturbances={"d": 0}), "greater than zero"),
+        (lambda plant: SOCProblem(plant).solve({"e": 1}), "unknown name 'e'"),
+        (lambda plant: SOCProblem(plant).loss_map({}, {"u": [1]}), "grid: unknown name 'u'"),
+        (lambda plant: SOCProblem(plant).loss_map({}, {}), "grid needs values"),
+        (lambda plant: SOCProblem(plant).loss_map({"x": 1}, {"d": [1]}), "must be a Plan"),
+        (
+            lambda plant: SOCProblem(plant).loss_map({"x": hc.Plan({"a": 1})}, {"d": [1]}),
+            "determine",
+        ),
     ],
 )
 def test_mistakes_are_named(plant, use, message):

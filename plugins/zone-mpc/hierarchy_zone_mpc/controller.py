@@ -20,7 +20,7 @@ from hierarchy_core.toolkit import (
 )
 from hierarchy_mpc import Prediction, PredictiveController
 from hierarchy_zone_mpc.ends import CarryingObserver, End, finite_ends
-from hierarchy_zone_mpc.penalties import SoftLaw, SoftRange, doubling_blocks, soften
+from hierarchy_zone_mpc.penalties import SoftLaw, SoftRange, doubling_blocks, settled, soften
 
 # The default penalties, beside what it costs to move the inputs by their own scale. Zones
 # outrank the constraints that a plan holds active, and both outrank the targets.
@@ -161,7 +161,18 @@ class ZoneMPC(PredictiveController):
             for name, rows in prediction.changes.items()
             if not self.move_weights.get(name) and (self._ends or not weights)
         ]
-        ranges = self._ranges(prediction, horizon, effort)
+        ranges = {}
+        for (active, name), sides in self._sides(prediction, horizon).items():
+            counted = sides
+            if active and name not in self.inputs:
+                # To hold an output at every sample would invert the plant's dynamics. So it is held
+                # where it settles, and on the way it is a target that weighs as much as all others.
+                reach = np.linalg.norm(sides[0][:, : prediction.size])
+                costs.append(np.sqrt(effort) / reach * sides[0])
+                counted = [settled(side, prediction) for side in sides]
+            ranges[active, name] = self._range(
+                name, active, counted, prediction.size, effort, horizon
+            )
         prediction = dataclasses.replace(prediction, outputs={**prediction.outputs, **combined})
         soft = soften(prediction, np.vstack(costs), list(ranges.values()))
         law = self.publish(soft.prediction, soft.costs, soft.constraints)
@@ -230,44 +241,42 @@ class ZoneMPC(PredictiveController):
         rows = layout.forecast(name) if name in layout.forecasts else layout.reading(name)
         return _held(prediction.known(rows), horizon)
 
-    def _ranges(
-        self, prediction: Prediction, horizon: int, effort: float
-    ) -> dict[tuple[bool, str], SoftRange]:
-        """Return eq. 10 for each zone and each active signal that some move reaches."""
+    def _sides(self, prediction: Prediction, horizon: int) -> dict[tuple[bool, str], list[Array]]:
+        """Return by how much each zone, or active value, is exceeded, if some move reaches it."""
         states = prediction.known(prediction.layout.state())[len(self.observer.plain.a) :]
-        ends: dict[tuple[bool, str], list[tuple[int, Array]]] = {}
-        for end in self._ends:
-            rows, states = states[: end.length], states[end.length :]
-            ends.setdefault((end.active, end.name), []).append((end.sign, rows))
-        ranges = {}
-        for (active, name), sides in ends.items():
-            moved = name in self.inputs
-            rows = self._trajectory(prediction, name, horizon)
-            reaches = np.linalg.norm(rows[:, : prediction.size], axis=1)
-            if not reaches.any():
-                if name in self.zones and horizon == self.horizon:
-                    raise hc.SetupError(
-                        f"No move reaches the zone of {name!r} within horizon={horizon} samples. "
-                        "Make the horizon longer than the dead time."
-                    )
-                continue
-            first = int(np.argmax(reaches > 1e-9 * reaches.max()))
-            first = first if moved else max(first, min(self.zone_start, horizon) - 1)
-            last = horizon
-            if moved and all(len(end) == 1 for _, end in sides):
-                last = len(prediction.inputs[name])
-            priority = _ACTIVE_PRIORITY if active else _ZONE_PRIORITY
-            weight = priority * effort / reaches.max()
-            if name in self.zone_weights:
-                weight = self.zone_weights[name] / self.sizes[name] * priority / _ZONE_PRIORITY
-            ranges[active, name] = SoftRange(
-                [sign * (rows - _held(end, horizon))[first:last] for sign, end in sides],
-                np.arange(last - first) if self.every_sample else doubling_blocks(last - first),
-                reaches.max(),
+        seen_ahead = {end.name for end in self._ends if end.length > 1}
+        sides: dict[tuple[bool, str], list[Array]] = {}
+        for active, name, sign, length in self._ends:
+            end, states = states[:length], states[length:]
+            rows = sign * (self._trajectory(prediction, name, horizon) - _held(end, horizon))
+            if name in self.inputs and name not in seen_ahead:
                 # An input's last move stands for all the samples that follow.
-                weight * horizon / last,
-            )
-        return ranges
+                rows = rows[: len(prediction.inputs[name])]
+            if rows[:, : prediction.size].any():
+                sides.setdefault((active, name), []).append(rows)
+            elif name in self.zones and horizon == self.horizon:
+                raise hc.SetupError(
+                    f"No move reaches the zone of {name!r} within horizon={horizon} samples. "
+                    "Make the horizon longer than the dead time."
+                )
+        return sides
+
+    def _range(
+        self, name: str, active: bool, sides: list[Array], size: int, effort: float, horizon: int
+    ) -> SoftRange:
+        """Return eq. 10 for one signal, over the samples that count."""
+        reaches = np.linalg.norm(sides[0][:, :size], axis=1)
+        first, count = int(np.argmax(reaches > 1e-9 * reaches.max())), len(reaches)
+        priority = _ACTIVE_PRIORITY if active else _ZONE_PRIORITY
+        weight = priority * effort / reaches.max()
+        if name in self.zone_weights:
+            weight = self.zone_weights[name] / self.sizes[name] * priority / _ZONE_PRIORITY
+        if active or name in self.inputs:
+            weight *= horizon / count
+        else:
+            first = max(first, min(self.zone_start, horizon) - 1)
+        blocks = np.arange(count - first) if self.every_sample else doubling_blocks(count - first)
+        return SoftRange([side[first:] for side in sides], blocks, reaches.max(), weight)
 
 
 def _held(rows: Array, count: int) -> Array:

@@ -38,7 +38,9 @@ def finite_ends(
             elif end is not None and math.isfinite(end):
                 ends[End(False, name, sign, 1)] = end
     for name, value in active.items():
-        ends |= {End(True, name, sign, 1): value for sign in (-1, 1)}
+        # A side that the zone guards needs no second guard.
+        unguarded = [sign for sign in (-1, 1) if ends.get(End(False, name, sign, 1)) != value]
+        ends |= {End(True, name, sign, 1): value for sign in unguarded}
     return ends
 
 

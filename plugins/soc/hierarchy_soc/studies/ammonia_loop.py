@@ -6,7 +6,7 @@ import numpy as np
 
 import hierarchy_core as hc
 from hierarchy_core.toolkit import check_count
-from hierarchy_soc import Problem
+from hierarchy_soc import SOCProblem
 
 
 def steady_loss(*, points: int = 11) -> hc.Findings:
@@ -20,7 +20,7 @@ def steady_loss(*, points: int = 11) -> hc.Findings:
     """
     points = check_count(points, "points", minimum=2)
     plant = hc.plant("ammonia-loop")
-    problem = Problem(
+    problem = SOCProblem(
         plant,
         measurements=["S2_H2", "S2_N2", "S6", "P", "T", "sf"],
         disturbances={"d1": 1, "d2": 0.02},

@@ -9,7 +9,7 @@ import pandas as pd
 
 import hierarchy_core as hc
 from hierarchy_core.toolkit import check_count
-from hierarchy_soc import Design, Optimum, Problem
+from hierarchy_soc import Design, Optimum, SOCProblem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,10 +81,10 @@ def recycle(*, points: int = 9) -> hc.Findings:
     )
 
 
-def _problem(*, recycle: bool, **magnitudes: float) -> Problem:
+def _problem(*, recycle: bool, **magnitudes: float) -> SOCProblem:
     plant = hc.plant("ammonia-reactor", recycle=recycle)
     disturbances = MAGNITUDES | magnitudes
-    return Problem(plant, measurements=ERRORS, disturbances=disturbances)
+    return SOCProblem(plant, measurements=ERRORS, disturbances=disturbances)
 
 
 def _figures(optimum: Optimum, design: Design) -> dict[str, float]:

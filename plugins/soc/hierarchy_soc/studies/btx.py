@@ -6,7 +6,7 @@ import numpy as np
 
 import hierarchy_core as hc
 from hierarchy_core.toolkit import SteadyProblem, check_count, check_positive
-from hierarchy_soc import SOC, LocalProblem, Problem
+from hierarchy_soc import SOC, LocalProblem, SOCProblem
 
 PURITIES = ("Xb", "Xt", "Xx")
 CLASSIC = (*PURITIES, "T1_10")
@@ -35,7 +35,7 @@ def steady_loss(*, points: int = 9) -> hc.Findings:
     """
     values = np.linspace(-0.045, 0.015, check_count(points, "points", minimum=2))
     plant = hc.plant("btx", steady=True)
-    problem = Problem(plant, measurements=TEMPERATURES, disturbances=FEED)
+    problem = SOCProblem(plant, measurements=TEMPERATURES, disturbances=FEED)
     optimum = problem.solve()
     # B has a row for each input, as if no constraint were active. The null space needs no Juu.
     gains = [optimum.gains[name][:4] for name in TEMPERATURES]
@@ -88,7 +88,7 @@ class Classic(hc.Optimizer):
         return hc.Plan({name: best.values[name] for name in CLASSIC}, status=best.status)
 
 
-def dynamic(*, minutes: float = 150, zone_weight: float = 1e5) -> hc.Findings:
+def dynamic(*, minutes: float = 150) -> hc.Findings:
     """Run all 246 equations through a feed change at 8 min and an RTO run at 50 (Figures 12-14).
 
     Every row has the same Kalman filter, MPC horizons and move weights. A and C are the cases of
@@ -97,7 +97,6 @@ def dynamic(*, minutes: float = 150, zone_weight: float = 1e5) -> hc.Findings:
 
     Args:
         minutes: The length of the run. The RTO runs every 50 minutes.
-        zone_weight: The MPC's penalty on a purity below its limit.
     """
     plant = hc.plant("btx")
     assert isinstance(plant, hc.SimulatedPlant)
@@ -110,7 +109,6 @@ def dynamic(*, minutes: float = 150, zone_weight: float = 1e5) -> hc.Findings:
             moves=3,
             move_weights=dict.fromkeys(plant.model.inputs, 100),
             move_limits=dict.fromkeys(plant.model.inputs, 0.05),
-            zone_weights=dict.fromkeys(PURITIES, zone_weight),
             **tuning,
         )
         estimator = hc.estimator("kalman", estimate=[*FEED], drift=dict.fromkeys(FEED, 0.003))
@@ -140,8 +138,8 @@ def dynamic(*, minutes: float = 150, zone_weight: float = 1e5) -> hc.Findings:
             "The ranking of A and C reproduces. The published purities do not: here both stay "
             "close to the limit. The paper gives no sample time, horizons, weights or estimator.",
             "Assumed: all of that tuning. It was chosen by trial, for a calm response of C.",
-            "C needs the filter and a moderate zone weight. Its combinations respond inversely, "
-            "and holding them tightly on a plain output bias is unstable.",
+            "C needs the filter. Its combinations respond inversely, and holding them tightly on "
+            "a plain output bias is unstable.",
             "The margin depends on the tuning. A weighs kelvin and mole fractions alike, as eq. 26 "
             "does, so it settles slowly. With its purities weighted it does about as well as C.",
             "The profit is eq. 24, which pays in full for product below its limit. So A-no-zones, "
