@@ -59,7 +59,7 @@ class Tracker:
         model, count = self.model, len(self.model.states)
         if last is None:
             variables, outputs, bias = self._initial(estimate)
-            input_bias = np.zeros(len(model.inputs))
+            input_bias: Array = np.zeros(len(model.inputs))
         else:
             variables, bias, input_bias = last["variables"].copy(), last["bias"], last["input_bias"]
             variables[self._inputs] = gather(estimate.values, model.inputs) + input_bias

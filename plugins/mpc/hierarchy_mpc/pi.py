@@ -71,7 +71,9 @@ class PI(LawController):
         self._output, self._signal = output, model.inputs[moved]
         self.move_limits = {moved: self.move_limit}
         layout = Layout(states=1, readings=(output, moved), references={output: range(1)})
-        share = context.dt * self.every / self.integral_time
+        # Samples without a reading are passed over, so a laboratory value stands for its interval.
+        period = max(context.dt * self.every, model.outputs[output].interval or 0)
+        share = period / self.integral_time
         applied = layout.reading(moved)
         integral = (layout.state() + share * applied) / (1 + share)
         error = layout.reference(output) - layout.reading(output)

@@ -65,3 +65,12 @@ def test_mistakes_name_the_culprit(options, message):
 @pytest.mark.parametrize("check", testing.CHECKS["controller"])
 def test_conforms(check):
     testing.check_controller(hc.controller("pi", gain=1, integral_time=5), only=check)
+
+
+def test_a_laboratory_value_is_integrated_over_its_interval():
+    model = hc.Model.from_transfer_functions(
+        {("y", "u"): ([1], [20, 1])}, signals={"y": hc.Signal(interval=5)}
+    )
+    stack = hc.Stack(model, dt=1, controller=PI(gain=0.5, integral_time=20), setpoints={"y": 1})
+    fast, slow = stack.run(60).frame, stack.replace(dt=5).run(12).frame
+    assert fast.loc[slow.index, "y"].to_numpy() == pytest.approx(slow["y"].to_numpy())
