@@ -220,8 +220,9 @@ class Loop:
         if found is None:
             return dataclasses.replace(raw, states=self.estimate.states)
         values = {**raw.values, **found.values}
-        missing = raw.missing.difference(found.values)
-        return Estimate(values, found.states, raw.readings, missing, raw.time)
+        estimated = frozenset(found.values)
+        missing = raw.missing - estimated
+        return Estimate(values, found.states, raw.readings, missing, raw.time, estimated)
 
     def _enforce(self, plan: Plan) -> None:
         self._issued = plan

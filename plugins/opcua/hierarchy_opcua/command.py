@@ -1,18 +1,23 @@
 """The subcommand ``hierarchy serve``."""
 
-import ast
 import asyncio
 import contextlib
+import inspect
 import ipaddress
 import os
-import runpy
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import check_positive, seconds_in
+from hierarchy_core.toolkit import (
+    check_names,
+    check_positive,
+    parse_settings,
+    run_script,
+    seconds_in,
+)
 from hierarchy_opcua.security import read_certificate, read_key
 from hierarchy_opcua.server import Access, Rehearsal
 
@@ -52,7 +57,7 @@ def serve(
         )
     if lockstep and dt is None:
         raise hc.SetupError("--lockstep needs --dt: the sample time of the stack.")
-    simulated = _simulated(plant, dict(map(_setting, settings or [])))
+    simulated = _simulated(plant, parse_settings(settings or ()))
     model = simulated.model
     speed = check_positive(speed, "--speed")
     seconds = 1.0 if lockstep else seconds_in(model.time_unit) / speed
@@ -75,12 +80,11 @@ def _simulated(name: str, options: dict[str, Any]) -> hc.Plant:
     plant: Any
     if not name.endswith(".py"):
         plant = hc.plant(name, **options)
-    elif not Path(name).is_file():
-        raise hc.SetupError(f"There is no file {name}.")
     else:
-        found = runpy.run_path(name).get("plant")
-        if options and not callable(found):
-            raise hc.SetupError(f"--set needs `plant` in {name} to be a function of options.")
+        found: Any = run_script(name, wanted="plant").get("plant")
+        accepted = inspect.signature(found).parameters if callable(found) else {}
+        if all(each.kind is not each.VAR_KEYWORD for each in accepted.values()):
+            check_names(options, accepted, f"--set, for the function `plant` in {name}")
         plant = found(**options) if callable(found) else found
     plant = hc.SimulatedPlant(plant) if isinstance(plant, hc.Model) else plant
     if not isinstance(getattr(plant, "model", None), hc.Model):
@@ -88,16 +92,6 @@ def _simulated(name: str, options: dict[str, Any]) -> hc.Plant:
     if getattr(plant, "seconds_per_unit", None) or getattr(plant, "advisory", False):
         raise hc.SetupError(f"{name} is no simulated plant, so it cannot be served.")
     return plant
-
-
-def _setting(text: str) -> tuple[str, Any]:
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise hc.SetupError(f"--set got {text!r}. Write it as key=value.")
-    try:
-        return key, ast.literal_eval(value)
-    except (ValueError, SyntaxError):
-        return key, value
 
 
 def _access(

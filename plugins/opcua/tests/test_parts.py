@@ -1,6 +1,7 @@
 """What needs no server: options, the clock, and the meaning of a tag."""
 
 import socket
+import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -129,3 +130,11 @@ def test_single_precision_never_rounds_past_a_bound(asked):
 def test_a_heartbeat_fits_its_tag(kind, last, following):
     beat = tags.next_beat(ua.DataValue(ua.Variant(last, ua.VariantType[kind])))
     assert beat == ua.Variant(following, ua.VariantType[kind])
+
+
+def test_a_served_file_may_import_its_neighbours_and_its_options_are_checked(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "next_door.py").write_text("def plant(*, gain=1): pass")
+    (file := tmp_path / "unit.py").write_text("from next_door import plant")
+    with pytest.raises(hc.SetupError, match="Did you mean 'gain'"):
+        serve(str(file), ["gian=2"], port=0)
