@@ -1,6 +1,5 @@
 """Stacks on the OPC UA plant, against ``hierarchy serve``."""
 
-import gc
 import os
 import signal
 import subprocess
@@ -170,7 +169,8 @@ def test_a_server_that_hangs_is_a_lost_connection_and_leaks_no_socket(
         server.process.send_signal(signal.SIGSTOP)
         os.waitpid(server.process.pid, os.WUNTRACED)
         link = plant._connection
-        link._timeout = 0.1
+        link._timeout, transport = 0.1, link._client.uaclient.protocol.transport
+        script[3] = lambda: until(transport.is_closing)
         if watchdog_first:
             link._loop.call_soon_threadsafe(link._client.uaclient.mark_disconnected)
 
@@ -184,7 +184,7 @@ def test_a_server_that_hangs_is_a_lost_connection_and_leaks_no_socket(
         result = rig.stack(plant).run(6)
     finally:
         server.process.send_signal(signal.SIGCONT)
-    gc.collect()
+    assert result.stopped is None
     assert said(result, "the connection is lost")[0] == 2
     assert result.frame.u[1] == result.frame.u[3] < result.frame.u[5]
 
