@@ -33,8 +33,10 @@ def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
 
 def write_atomically(path: str | PathLike[str], content: bytes) -> None:
     """Replace a file in one step, so that a crash leaves either the old one or the new."""
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    if target.exists() and not target.is_file():
+        raise SetupError(f"Cannot write {path}: it is a folder, a pipe or a device. Name a file.")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
