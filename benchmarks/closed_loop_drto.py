@@ -48,16 +48,25 @@ class Baseline(hc.Optimizer):
             plan.reference(name, now, ahead) if now else [self.steady.values[name]] * len(ahead)
             for name in problem.tracked
         ]
-        # With the profit in this unit, a penalty of 400 makes complementarity hold on both cases.
         size = abs(self.steady.profit) / 150
         levels, value, gap = problem.solve(self.memory["belief"], now, np.array(start), size)
+        if gap > 1e-6:
+            raise hc.SolveError(f"Complementarity is {gap:.0e}, so the penalty is too small.")
         references = {}
         for name, row in zip(problem.tracked, np.repeat(levels, self.every, axis=1), strict=True):
             references[name] = row if name in problem.model.inputs else np.r_[row[0], row]
         return hc.Plan(references, objective=value, details={"complementarity": gap})
 
 
-def measure(name: str, dt: float, tuning: Tuning, target: float | None, **options: Any) -> None:
+def measure(
+    name: str,
+    dt: float,
+    tuning: Tuning,
+    *,
+    penalty: float,
+    target: float | None = None,
+    **options: Any,
+) -> None:
     """Print the mean of the first receding solves of each formulation, beside the baseline's."""
     plant = hc.plant(name)
     inputs = plant.model.inputs
@@ -89,7 +98,7 @@ def measure(name: str, dt: float, tuning: Tuning, target: float | None, **option
             )
         return result.summary()["optimizer_seconds"], facts
 
-    baseline, facts = run(Baseline(tuning, penalty=400, **options))
+    baseline, facts = run(Baseline(tuning, penalty=penalty, **options))
     print(f"{name}, full space: {facts}")
     for label, settings in FORMULATIONS.items():
         ours, facts = run(hc.optimizer("cl-drto", **options, **settings))
@@ -101,13 +110,16 @@ def measure(name: str, dt: float, tuning: Tuning, target: float | None, **option
 def main() -> None:
     """Measure both cases."""
     logging.getLogger("hierarchy").setLevel(logging.ERROR)
+    # At a penalty of 400 complementarity fails, and the baseline promises more than it can earn.
     tuning = Tuning(30, 3, {"y": 1, "u2": 1}, {"u1": 1, "u2": 1}, {})
     bounds = {"y": (0, 1.1), "u2": (0, 1.5)}
-    measure("miso", 2, tuning, 50, horizon=150, every=10, reference_bounds=bounds)
+    measure(
+        "miso", 2, tuning, penalty=4e3, target=50, horizon=150, every=10, reference_bounds=bounds
+    )
     sizes = {"Qi": 3000, "Qm": 3000, "Qc": 3000, "NAMW": 58.48, "T": 30.6}
     tuning = Tuning(15, 3, {"NAMW": 1.5, "T": 3, "Qm": 2}, {"Qi": 50, "Qm": 20, "Qc": 2}, sizes)
     bounds = {"NAMW": (46, 71), "T": (315, 325), "Qm": (0, 400)}
-    measure("polystyrene", 1, tuning, None, horizon=50, every=5, reference_bounds=bounds)
+    measure("polystyrene", 1, tuning, penalty=4e4, horizon=50, every=5, reference_bounds=bounds)
 
 
 if __name__ == "__main__":

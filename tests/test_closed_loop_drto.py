@@ -199,6 +199,62 @@ def test_the_prediction_holds_with_a_kalman_filter_in_the_loop():
     assert prediction_error(result, since=80) < 1e-6 < prediction_error(result)
 
 
+def heater(profit, *, bounds=(None, None), **options):
+    model = hc.Model.from_transfer_functions(
+        {("y", "u"): ([0.01], [20, 9, 1], 1.5)},
+        signals={"y": 350, "u": hc.Signal(1e4, bounds=bounds)},
+    )
+    mpc = hc.controller(
+        "mpc", horizon=20, moves=3, output_weights={"y": 1}, move_weights={"u": 1e-3}
+    )
+    optimizer = hc.optimizer("cl-drto", horizon=30, every=EVERY, **options)
+    return hc.Stack(
+        model, hc.Economics(profit), dt=1, controller=mpc, optimizer=optimizer, strict=True
+    )
+
+
+def test_an_approximation_that_loses_to_the_plan_in_force_does_not_leave_the_plant_idle():
+    # With nothing bounded, the long problem's last moves promise a profit that no real law earns.
+    bilevel, rigorous = (
+        first_plan(heater(lambda v: -((v.y - 360) ** 2) - v.u / 100, prediction=prediction))
+        for prediction in ("bilevel", "rigorous")
+    )
+    assert bilevel.details["repaired"]
+    assert bilevel.objective == pytest.approx(rigorous.objective, rel=1e-3)
+
+
+def test_the_plant_stays_in_its_band_although_each_plan_ends_by_leaving_it():
+    def profit(v):
+        return 300 * hc.in_band(v.y, 359, 361, sharpness=5) - v.u / 100
+
+    y = heater(profit, bounds=(0, 2e4)).run(80).frame["y"]
+    assert y[8:].between(359, 361).all()
+
+
+def test_the_routes_agree_on_an_unstable_reactor():
+    def balances(v):
+        rate = 7.2e10 * np.exp(-8750 / v.T) * v.C
+        return {"C": 1 - v.C - rate, "T": 350 - v.T + 209.2 * rate + 2.092 * (v.Tc - v.T)}
+
+    model = hc.Model(
+        balances,
+        states={"C": 0.5, "T": 350},
+        inputs={"Tc": hc.Signal(300, bounds=(280, 320))},
+        outputs=["T"],
+    )
+    economics = hc.Economics(lambda v: 100 * (1 - v.C) - v.Tc / 20, limits={"T": (340, 355)})
+    mpc = hc.controller(
+        "mpc", horizon=20, moves=2, output_weights={"T": 1}, move_weights={"Tc": 0.1}
+    )
+    reduced, kkt = (
+        first_plan(hc.Stack(model, economics, dt=0.05, controller=mpc, optimizer=optimizer))
+        for route in ("reduced", "kkt")
+        for optimizer in [hc.optimizer("cl-drto", horizon=16, every=EVERY, route=route)]
+    )
+    assert reduced.status == kkt.status == "solved"
+    assert reduced.objective == pytest.approx(kkt.objective, rel=1e-5)
+
+
 def coupled_stack(**options):
     model = hc.Model.from_transfer_functions(
         {("a", "p"): ([1], [3, 1]), ("b", "q"): ([1], [3, 1]), ("b", "p"): ([0.6], [4, 1])},
@@ -228,6 +284,11 @@ def test_feedback_variables_let_a_local_problem_foresee_its_neighbour():
     reduced, kkt = (first_plan(coupled_stack(route=route)) for route in ("reduced", "kkt"))
     assert reduced.details["promised"] == pytest.approx(kkt.details["promised"], rel=1e-4)
     assert gap(reduced) < gap(first_plan(coupled_stack(kind="cl-drto"))) / 5
+
+
+def test_an_approximate_plan_is_repaired_even_if_the_plan_in_force_breaks_the_limit_too():
+    result = coupled_stack().replace(setpoints={"b": 3}).run(EVERY)
+    assert not result.violations.to_numpy().any()
 
 
 def test_an_approximate_plan_that_would_break_a_limit_at_once_is_repaired():

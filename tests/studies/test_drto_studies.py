@@ -28,7 +28,9 @@ def test_only_open_loop_breaks_the_limit_of_the_inverse_response():
     rows = hc.study("siso-inverse").rows
     assert rows.loc["rigorous", "profit"] == pytest.approx(152.4, rel=1e-3)
     assert rows.loc["rigorous", "violation"] == 0
-    assert rows.loc["open-loop", "lowest_y"] < -0.3
+    # From a separate statement of eq. 2.5, by single shooting.
+    opened = rows.loc["open-loop", ["profit", "lowest_y"]].tolist()
+    assert opened == pytest.approx([137.068, -0.3336], rel=1e-3)
 
 
 def test_miso_ranks_the_predictions_as_published():

@@ -14,7 +14,7 @@ from hierarchy_cl_drto.rollout import Rollout
 from hierarchy_cl_drto.simultaneous import count_variables
 from hierarchy_cl_drto.table import Kind, Table
 from hierarchy_cl_drto.wiring import Wiring
-from hierarchy_core.toolkit import Array, check_count, check_names, check_size, foresee
+from hierarchy_core.toolkit import Array, check_count, check_names, check_size, foresee, gather
 
 # A reference this many times its usual size is no operating point.
 _RUNAWAY = 1e8
@@ -107,17 +107,14 @@ class ClosedLoopDRTO(DynamicOptimizer):
 
     def step(self, estimate: hc.Estimate, plan: hc.Plan) -> hc.Plan:
         """Return the best references found, or those in force if nothing beats them."""
-        objective, memory = self._foresee(estimate.time), self.memory
+        objective = self._foresee(estimate.time)
         decisions = self._decisions()
         in_force = self._table_values(self._table, estimate, plan)
         exact = self._rollout(self._exact, estimate)
         rollout = exact if self._wiring is self._exact else self._rollout(self._wiring, estimate)
         problem = Problem(rollout, objective, decisions, in_force, self._programs)
-        problem.add_start(decisions.nearest(in_force))
-        if fresh := self._needs_fresh_start(problem):
-            problem.add_start(decisions.nearest(self._steady_table(in_force)))
-            problem.hasten()
-        answer = problem.solve(self.route, scattered=self.starts * fresh)
+        answer, fresh = self._solve(problem, decisions, in_force)
+        memory = self.memory
         stale = fresh or memory["sample"] - memory.get("renewed at", 0) >= self.horizon / 2
         issued = problem.replay(answer, exact, self.every, stale=stale)
         self._check_bounded(issued)
@@ -209,6 +206,29 @@ class ClosedLoopDRTO(DynamicOptimizer):
             np.concatenate(slots), np.concatenate(columns), np.array(scale), bounds, first
         )
 
+    def _solve(
+        self, problem: Problem, decisions: Decisions, in_force: Array
+    ) -> tuple[Answer, bool]:
+        """Return the best answer, and whether it took a fresh start besides the plan in force."""
+        objective, memory = self._objective, self.memory
+        problem.add_start(decisions.nearest(in_force))
+        if not self._needs_fresh_start(problem):
+            answer = problem.solve(self.route)
+            earned, rate = float(answer.valuation.rates.sum()), abs(answer.valuation.rates).max()
+            # A plan's ending leaves the band, and no gradient tells the next plan to stay longer.
+            if not objective.has_switches or earned > memory["earned"] - rate:
+                self.memory = {**memory, "earned": max(earned, memory["earned"])}
+                return answer, False
+            problem.starts = [problem.predict(answer.decisions)]
+        steady = self._steady_states()
+        problem.add_start(decisions.nearest(self._steady_table(in_force, steady)))
+        if objective.has_switches:
+            objective.aim(np.array([gather(at, objective.economics.signals) for at in steady]))
+            problem.hasten()
+        answer = problem.solve(self.route, scattered=self.starts)
+        self.memory = {**memory, "earned": float(answer.valuation.rates.sum())}
+        return answer, True
+
     def _check_bounded(self, issued: Answer) -> None:
         sizes = np.abs(issued.decisions).reshape(len(self._tracked), -1).max(axis=1)
         if sizes.max() > _RUNAWAY and not issued.details["kept"]:
@@ -219,17 +239,16 @@ class ClosedLoopDRTO(DynamicOptimizer):
 
     def _needs_fresh_start(self, problem: Problem) -> bool:
         """Tell whether the plan in force may be far from the best: at first, or after a change."""
-        if not problem.starts or not np.array_equal(
-            self.memory.get("market", [np.nan]), self._market()[-1]
-        ):
+        market = self.memory.get("market", [np.nan])
+        if not problem.starts or not np.array_equal(market, self._market()[-1]):
             return True
         # An upset may have thrown the plant so far that the plan no longer reaches its band.
         rate = self.memory["rate"]
         return bool(problem.starts[0].valuation.rates.max() < rate - abs(rate) / 2)
 
-    def _steady_table(self, in_force: Array) -> Array:
+    def _steady_table(self, in_force: Array, states: list[dict[str, float]]) -> Array:
         """Return the table with each reference at the best steady state."""
-        table, states, samples = in_force.copy(), self._steady_states(), range(self._table.length)
+        table, samples = in_force.copy(), range(self._table.length)
         for name in self._tracked:
             series = np.array([state[name] for state in states]).take(samples, mode="clip")
             table[self._table.index((Kind.REFERENCE, name), samples)] = self._per_sample(

@@ -8,12 +8,14 @@ import numpy as np
 
 import hierarchy_core as hc
 from hierarchy_cl_drto.buffered import Buffered
-from hierarchy_core.toolkit import Array, BoundEconomics, column
+from hierarchy_cl_drto.switches import find_switches
+from hierarchy_core.toolkit import Array, BoundEconomics
 
 # Breaking a limit by 1 % of the quantity's size, for one sample, costs 100 samples of profit.
 LIMIT_PENALTY = 1e4
 # Less than this share of its size is no breach.
 LIMIT_TOLERANCE = 1e-7
+REPORTED_BREACH = 10 * LIMIT_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +59,17 @@ class Objective:
         signals, prices = economics.function.sx_in()
         profit, limited = economics.function(signals, prices)
         limited = limited / economics.scales
-        _, lows, highs = economics.details(signals, prices)
-        banded = column(signals[economics.signals.index(name)] for name in economics.banded)
-        pull = ca.SX.sym("pull")
-        off_centre = (2 * banded - lows - highs) / ca.fmax(highs - lows, 1e-12)
-        profit -= pull * ca.sum1(ca.sqrt(1 + off_centre**2))
+        switches = find_switches(economics)
+        self._switches = switches.map(horizon)
+        self.has_switches = switches.size1_out(0) > 0
+        self._aims = np.zeros((horizon, switches.size1_out(0)))
+        pull, aims = ca.SX.sym("pull"), ca.SX.sym("aims", switches.size1_out(0))
+        distances = (switches(signals, prices) - aims) / ca.fmax(ca.fabs(aims), 1)
+        profit -= ca.if_else(pull, pull * ca.sum1(ca.sqrt(1 + distances**2)), 0)
         hessian, gradient = ca.hessian(profit, signals)
         results = [profit, gradient, hessian, limited, ca.jacobian(limited, signals).T]
         terms = ca.Function(
-            "terms", [signals, prices, pull], [ca.densify(ca.vec(r)) for r in results]
+            "terms", [signals, prices, pull, aims], [ca.densify(ca.vec(r)) for r in results]
         )
         self._terms = Buffered(terms.map(horizon))
 
@@ -80,14 +84,13 @@ class Objective:
     def value(self, signals: Array, *, pull: float = 0.0) -> Valuation:
         """Return the economics of the watched signals, a row per sample.
 
-        ``pull`` is a cost for each half-width that a signal lies from the centre of its band.
+        ``pull`` is a cost on each switch's distance from its aim: in a band, for each half-width.
         """
         count = len(self.economics.signals)
         # Rounding can leave an input just past its bound, where a square root has no value.
         signals = signals[:, :count].clip(*self._input_bounds)
-        rates, gradients, hessians, limited, jacobians = (
-            result.copy() for result in self._terms(signals, self.prices, np.array(pull))
-        )
+        terms = self._terms(signals, self.prices, np.array(pull), self._aims)
+        rates, gradients, hessians, limited, jacobians = (each.copy() for each in terms)
         if not np.isfinite(rates.sum() + limited.sum()):
             raise hc.SolveError(
                 "The profit or a limited quantity is not finite in the prediction. Keep the "
@@ -111,12 +114,16 @@ class Objective:
         change = abs(valuation.gradients) @ nudge + abs(valuation.hessians) @ nudge @ nudge / 2
         return float(max(abs(valuation.rates).max(), change.max()))
 
-    def in_a_band(self, valuation: Valuation, sample: int) -> bool:
-        """Tell whether any banded signal is inside its band at a sample."""
-        economics, signals = self.economics, valuation.signals[sample]
-        _, lows, highs = (e.full().ravel() for e in economics.details(signals, self.prices[sample]))
-        values = signals[[economics.signals.index(name) for name in economics.banded]]
-        return bool(np.any((lows <= values) & (values <= highs)))
+    def aim(self, signals: Array) -> None:
+        """Aim the pull at the state of the switches under these signals, a row per sample."""
+        self._aims = self._switched(signals)
+
+    def arrived(self, valuation: Valuation, sample: int) -> bool:
+        """Tell whether every switch is on the side of its aim at a sample."""
+        return bool(np.all((self._switched(valuation.signals) * self._aims)[sample] >= 0))
+
+    def _switched(self, signals: Array) -> Array:
+        return np.nan_to_num(self._switches(signals.T, self.prices.T).full().T)
 
     def breaches(self, valuation: Valuation) -> tuple[str, ...]:
         """Describe each limit that is not kept: its name, when, and by how much."""
@@ -125,7 +132,7 @@ class Objective:
             economics.limited, economics.scales, valuation.excess.T, strict=True
         ):
             times = self.times + self.dt * economics.responds(name)
-            broken = times[excess > 10 * LIMIT_TOLERANCE]
+            broken = times[excess > REPORTED_BREACH]
             if len(broken):
                 notes.append(
                     f"the limit on {name!r} cannot be met from time {broken[0]:g} to "

@@ -8,13 +8,13 @@ import numpy as np
 import hierarchy_core as hc
 from hierarchy_cl_drto.dynamics import NonlinearStep
 from hierarchy_cl_drto.objective import Objective
+from hierarchy_cl_drto.steady import SteadySearch
 from hierarchy_cl_drto.table import Indices, Kind, Table
 from hierarchy_cl_drto.wiring import Wiring
 from hierarchy_core.toolkit import (
     Array,
     Belief,
     Scheduled,
-    SteadyProblem,
     Tracker,
     check_count,
     check_names,
@@ -71,8 +71,7 @@ class DynamicOptimizer(hc.Optimizer):
         check_names(self.replan_beyond, measured, "replan_beyond")
         self._economics = self._bounded_economics()
         self._objective = Objective(self._economics.bind(model), model, self.horizon, context.dt)
-        # It only supplies starts, so a hard one is not worth many iterations.
-        self._steady = SteadyProblem(context.model, self._economics, options={"max_iter": 100})
+        self._steady = SteadySearch(context.model, self._economics)
         linear = isinstance(model, hc.LinearModel)
         self._step = None if linear else NonlinearStep(model, context.dt, self.degree)
 
@@ -200,32 +199,20 @@ class DynamicOptimizer(hc.Optimizer):
         return np.hstack([objective.prices, objective.low, objective.high])
 
     def _steady_states(self) -> list[dict[str, float]]:
-        """Return the best steady state for the prices and limits of each step.
-
-        Far from a band the profit is flat, and a search from there ends at once with nothing. So
-        searches also start from the way to these.
-        """
+        """Return the best steady state for the prices and limits of each step."""
         belief: Belief = self.memory["belief"]
         model, market, times = self._model, self._market(), self._objective.times
         values = dict(zip(model.variables, belief["variables"].tolist(), strict=True))
         values = {name: values[name] for name in self._context.model.variables}
-        bias = dict(
-            zip(
-                [*model.outputs, *model.inputs],
-                [*belief["bias"], *belief["input_bias"]],
-                strict=True,
-            )
-        )
+        bias = dict(zip(model.outputs, belief["bias"], strict=True))
+        bias |= zip(model.inputs, belief["input_bias"], strict=True)
         changes = np.flatnonzero(np.any(market[1:] != market[:-1], axis=1)) + 1
         firsts = np.concatenate([[0], changes])
         firsts = firsts[
             np.unique(np.linspace(0, len(firsts) - 1, _MOST_STEADY_STATES).round()).astype(int)
         ]
-        # A profit that is flat for reasons of its own needs scattered starts to find its peak.
-        starts = 0 if self._objective.economics.banded else 3
         found = [
-            self._steady.solve(values, time=times[step], now=times[0], bias=bias, starts=starts)
-            for step in firsts
+            self._steady.best(values, time=times[step], now=times[0], bias=bias) for step in firsts
         ]
         present = values | dict(zip(model.outputs, belief["outputs"].tolist(), strict=True))
         optima = [present if each.status is hc.Status.FAILED else each.values for each in found]

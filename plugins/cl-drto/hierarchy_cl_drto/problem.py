@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import hierarchy_core as hc
 from hierarchy_cl_drto.decisions import Decisions
-from hierarchy_cl_drto.objective import Objective, Valuation
+from hierarchy_cl_drto.objective import REPORTED_BREACH, Objective, Valuation
 from hierarchy_cl_drto.rollout import Rollout, Trajectory
 from hierarchy_cl_drto.search import search
 from hierarchy_cl_drto.simultaneous import Simultaneous
@@ -68,19 +68,19 @@ class Problem:
         """Replace the last start by one that reaches the bands sooner.
 
         A sample outside a sharp band feels no gradient, so each time of entry is a local optimum.
-        A rough search under a pull toward the bands passes over the late ones. If that start does
-        not stay in a band, as when its jump makes a reactor run away, the other is pulled too.
+        A rough search under a pull toward the bands passes over the late ones. If it does not end
+        in them, as when a jump makes a reactor run away, it is only added, and the other is tried.
         """
         objective, bounds = self._objective, self._decisions.bounds
-        if not objective.economics.banded:
-            return
-        predict = functools.partial(self.predict, pull=self.size / 4)
+        predict = functools.partial(self.predict, pull=self.size / 8)
         for index in reversed(range(len(self.starts))):
             start = predict(self.starts[index].decisions)
             found = search(predict, start, objective, bounds, size=self.size, tolerance=1e-3)
-            self.starts[index] = self.predict(found.trial.decisions)
-            if objective.in_a_band(found.trial.valuation, 3 * objective.horizon // 4):
+            hastened = self.predict(found.trial.decisions)
+            if objective.arrived(hastened.valuation, 3 * objective.horizon // 4):
+                self.starts[index] = hastened
                 return
+            self.starts.append(hastened)
 
     def solve(self, route: str, *, scattered: int = 0) -> Answer:
         """Return the best answer from the starts, and from some scattered about the best."""
@@ -119,18 +119,19 @@ class Problem:
             return one.valuation.cost(self.size, samples) < other.valuation.cost(self.size, samples)
 
         new = replayed(table_of(answer.decisions))
-        try:
+        old = new
+        with contextlib.suppress(hc.SolveError):
             old = replayed(self._table[:, None], kept=1.0)
-        except hc.SolveError:
-            return new
-        if exact is not self._rollout and beats(old, new):
-            # Later plans will mend the breaches that an approximation leaves far ahead.
-            if not beats(old, new, every):
+        if exact is not self._rollout:
+            breaks = new.valuation.excess[:every].max(initial=0) > REPORTED_BREACH
+            loses = beats(old, new) and beats(old, new, every)
+            if not breaks and not loses:
+                # Later plans will mend the breaches that an approximation leaves far ahead.
                 return new
-            # The approximation's error could bar every new plan, and the plant would never move.
-            if (earns_more := beats(new, old, 0)) or stale:
+            # If the approximation's error barred every new plan, the plant would never move.
+            if breaks or stale:
                 rigorous = Problem(exact, self._objective, self._decisions, self._table, {})
-                rigorous.add_start(answer.decisions if earns_more else self.starts[-1].decisions)
+                rigorous.add_start(answer.decisions if breaks else self.starts[0].decisions)
                 repaired = rigorous.solve("reduced").decisions
                 new = replayed(table_of(repaired), repaired=1.0)._replace(decisions=repaired)
         return old if beats(old, new) else new

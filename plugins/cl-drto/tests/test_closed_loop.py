@@ -126,6 +126,63 @@ def test_a_distant_band_is_found_at_first_and_after_a_grade_change(kind):
     assert abs(y[60] - 0.3) < 0.05
 
 
+@pytest.mark.parametrize("kind", [ClosedLoopDRTO, OpenLoopDRTO])
+@pytest.mark.parametrize(
+    "on_grade",
+    [
+        lambda y: hc.in_band(y, 0.95, None, sharpness=200),
+        lambda y: hc.in_band(100 * y - 20, 75, 85, sharpness=2),
+        lambda y: (1 - np.tanh(200 * (0.95 - y))) / 2,
+        lambda y: sum(hc.in_band(y, x - 0.05, x + 0.05, sharpness=200) * x for x in (0.2, 1)),
+    ],
+    ids=["open end", "on an expression", "by hand", "the better of two"],
+)
+def test_a_distant_band_is_found_however_it_is_written(on_grade, kind):
+    economics = hc.Economics(lambda v: 10 * on_grade(v.y) - v.u)
+    plan = stack(economics=economics, kind=kind, horizon=24).run(1).plans[0]
+    assert 0.95 < plan.prediction["y"][18] < 1.05
+
+
+@pytest.mark.parametrize("kind", [ClosedLoopDRTO, OpenLoopDRTO])
+def test_the_bounds_of_a_state_are_kept(kind):
+    model = hc.Model(
+        lambda v: {"x": (v.u - v.x) / 2, "y": 2 * v.x},
+        states={"x": hc.Signal(0.1, bounds=(0, 0.3))},
+        inputs={"u": hc.Signal(0.1, bounds=(0, 1))},
+        outputs=["y"],
+    )
+    plan = stack(model, kind=kind).run(1).plans[0]
+    assert plan.prediction["y"].max() == pytest.approx(0.6, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "remedy"), [(ClosedLoopDRTO, "'y'. Give it limits"), (OpenLoopDRTO, "['u'] bounds")]
+)
+def test_a_profit_without_end_is_a_failure_that_names_the_remedy(kind, remedy):
+    model = hc.Model.from_transfer_functions({("y", "u"): ([1], [3, 1])})
+    unbounded = stack(model, hc.Economics(lambda v: v.y), kind=kind, reference_bounds=None)
+    result = unbounded.replace(strict=False).run(1)
+    assert not result.plans
+    assert remedy in result.events["message"][0]
+
+
+def test_a_square_root_of_an_input_at_its_bound_is_no_failure():
+    model = hc.Model(
+        lambda v: {"y": (np.sqrt(v.u - 0.1) - v.y) / 3},
+        states={"y": 0.7},
+        inputs={"u": hc.Signal(0.59, bounds=(0.1, 1.2))},
+    )
+    economics = hc.Economics(lambda v: -v.y - np.sqrt(v.u - 0.1))
+    result = stack(model, economics, reference_bounds={"y": (-3, 1)}).run(9)
+    assert result.frame["u"].iloc[:-1].to_numpy() == pytest.approx(0.1)
+
+
+def test_a_search_that_the_model_cuts_short_does_not_claim_the_optimum():
+    # The profit rises up to the edge of where it has a value.
+    economics = hc.Economics(lambda v: v.y + 1e-9 * np.sqrt(0.5 - v.y))
+    assert stack(economics=economics).run(1).plans[0].status == "suboptimal"
+
+
 def test_a_peak_that_is_not_an_in_band_is_found_too():
     economics = hc.Economics(lambda v: 10 * np.exp(-(((v.y - 1) / 0.1) ** 2)) - v.u)
     assert stack(economics=economics, horizon=24).run(30).frame["y"][30] == pytest.approx(

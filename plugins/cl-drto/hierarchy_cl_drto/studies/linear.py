@@ -49,7 +49,12 @@ def siso_inverse(*, steps: int = 45) -> hc.Findings:
     mpc = _mpc(horizon=30, moves=3, move_weight=10)
     table = _both(hc.plant("siso-inverse"), mpc, steps, horizon=45, every=3, references=(-0.2, 1.5))
     table["lowest_y"] = [result.frame["y"].min() for result in table.results.values()]
-    notes = [_PERCENTAGES, "The broken limit reproduces. The published gain of 40 % does not."]
+    notes = [
+        _PERCENTAGES,
+        "The broken limit reproduces. The published gain of 40 % does not.",
+        "The open-loop plan keeps the limit exactly, at every sample. Its profit is sensitive to "
+        "this: a plan that may dip to -0.25 earns 3 % more, and the plant dips further too.",
+    ]
     return hc.Findings(table, published={"rigorous": {"gain_percent": 40}}, notes=notes)
 
 

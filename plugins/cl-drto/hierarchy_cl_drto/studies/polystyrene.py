@@ -73,6 +73,8 @@ def grades(*, scenario: str = "nominal", steps: int = 100) -> hc.Findings:
         *_NOTES,
         "Losses are against the rigorous row. The concentration pulse is printed as 0.7 kg/kmol, "
         "and read as 0.7 mol/L.",
+        "An approximation can earn more than rigorous prediction here. Rigorous prediction is the "
+        "best on the linear model, but the reactor that runs is nonlinear.",
     ]
     return hc.Findings(table, published=published, notes=notes)
 
