@@ -37,6 +37,14 @@ class ActiveConstraint:
         return f"{name} {relation} {self.value:g}"
 
 
+def on_range(low: float, high: float, at_low: bool, price: float, weak: bool) -> ActiveConstraint:
+    """Return the constraint of a quantity that lies on one end of its range."""
+    if low == high:
+        return ActiveConstraint("held", low, price, False)
+    price = 0.0 if weak else price
+    return ActiveConstraint("low" if at_low else "high", low if at_low else high, price, weak)
+
+
 @dataclass(frozen=True, eq=False)
 class SteadyOptimum:
     """A steady optimum, or the point where the search gave up if ``status`` is not usable.

@@ -18,7 +18,7 @@ from hierarchy_core.modelling.signals import Array, gather, scales
 from hierarchy_core.modelling.tracing import column
 from hierarchy_core.numerics.collocation import equation_sizes
 from hierarchy_core.numerics.nlp import NLP, NLPSolution
-from hierarchy_core.numerics.optimum import ActiveConstraint, Derivatives, Expansion, SteadyOptimum
+from hierarchy_core.numerics.optimum import Derivatives, Expansion, SteadyOptimum, on_range
 from hierarchy_core.numerics.status import Status
 
 # An interior-point method leaves a weakly active constraint with a gap and a multiplier near
@@ -229,16 +229,11 @@ class SteadyProblem:
             gaps = np.array([found - ends[0], ends[1] - found]) / self.sizes
         active = {}
         for index in np.flatnonzero(gaps.min(axis=0) <= np.maximum(_WEAK, np.abs(multipliers))):
-            low, high = ends[:, index].tolist()
-            price = float(multipliers[index] * size / self.sizes[index])
             weak = bool(abs(multipliers[index]) <= _WEAK)
-            if low == high:
-                constraint = ActiveConstraint("held", low, price, False)
-            elif gaps[0, index] < gaps[1, index] if weak else multipliers[index] < 0:
-                constraint = ActiveConstraint("low", low, 0.0 if weak else price, weak)
-            else:
-                constraint = ActiveConstraint("high", high, 0.0 if weak else price, weak)
-            active[self.quantities[index]] = constraint
+            price = float(multipliers[index] * size / self.sizes[index])
+            at_low = gaps[0, index] < gaps[1, index] if weak else multipliers[index] < 0
+            low, high = ends[:, index].tolist()
+            active[self.quantities[index]] = on_range(low, high, at_low, price, weak)
         values = dict(zip(self.quantities, found.tolist(), strict=True))
         derived = {name: values.pop(name) for name in self.economics.economics.derived}
         message = "; ".join(

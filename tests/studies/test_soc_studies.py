@@ -77,6 +77,8 @@ def test_btx_in_closed_loop():
     findings = hc.study("btx-dynamic")
     rows = findings.rows
     assert not rows["failures"].any()
+    # At the default weights, holding the purity does not swing the boil-up.
+    assert findings.results["C"].frame["VB2"].diff().abs().sum() < 0.2
     assert rows.loc["C", "profit"] > rows.loc["A", "profit"]
     assert rows.loc["C", "min_toluene"] > rows.loc["A", "min_toluene"]
     # The steady optimum at d1 = -0.04.

@@ -31,7 +31,7 @@ def as_table(data: Data, names: Collection[str] | None = None) -> pd.DataFrame:
         try:
             numbers = values.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError):
-            raise hc.SetupError(f"The column {name!r} must hold only numbers.") from None
+            raise hc.SetupError(f"The column {name!r} must hold only numbers. Drop it.") from None
         columns[name] = np.where(np.isfinite(numbers), numbers, np.nan)
     return pd.DataFrame(columns, index=data.index)
 

@@ -15,6 +15,9 @@ from hierarchy_soc.nearest import Nearest
 from hierarchy_soc.optimum import Optimum, unused
 from hierarchy_soc.problem import ERROR, Magnitudes, SOCProblem
 
+# The fit takes an error that is not stated to be this share of the signal's scale. The design's
+# cautious default, 3.5 K on 350 K, would keep it from ever leaving its last value.
+_FIT_ERROR = 1e-3
 _METHODS: dict[str, Callable[[LocalProblem], Design]] = {
     "exact-local": LocalProblem.exact_local,
     "null-space": LocalProblem.null_space,
@@ -76,8 +79,9 @@ class SOC(hc.Optimizer):
                 known = (controller.model or model).signals
                 check_names(problem.measurements, known, f"The signals in the model of {name}")
         _check_settles(model)
+        stated = self.measurements if isinstance(self.measurements, Mapping) else {}
         self._errors = {
-            name: problem.measurements.get(name, ERROR * model.outputs[name].scale)
+            name: stated.get(name, _FIT_ERROR * model.outputs[name].scale)
             for name in model.measured
             if name in model.outputs
         }
@@ -112,7 +116,7 @@ class SOC(hc.Optimizer):
         if self.release and memory["optimum"]:
             model = self._context.model
             seen = [*model.inputs, *model.measured]
-            seen += [name for name in self._unknown if self._estimated(name, estimate)]
+            seen += [name for name in self._unknown if name in estimate.estimated]
             readings = {n: estimate.values[n] for n in seen if n not in estimate.missing}
             implied = Optimum(**memory["optimum"]).slack(readings)
             streak = memory["streak"] + 1 if implied == memory["implied"] else 1
@@ -171,7 +175,7 @@ class SOC(hc.Optimizer):
     def _causes(self, estimate: hc.Estimate) -> tuple[dict[str, float], tuple[str, ...]]:
         """Return the model's variables now, with the unknown disturbances fitted."""
         model, last = self._context.model, self.memory["fitted"]
-        unknown = [name for name in self._unknown if not self._estimated(name, estimate)]
+        unknown = [name for name in self._unknown if name not in estimate.estimated]
         causes = [name for name in (*model.inputs, *self._given) if name not in unknown]
         values = last | {name: estimate.values[name] for name in causes if name in estimate.values}
         errors = {name: size for name, size in self._errors.items() if name not in estimate.missing}
@@ -190,12 +194,6 @@ class SOC(hc.Optimizer):
         values = {name: fit[0][name] for name in model.variables}
         self.memory = {**self.memory, "fitted": values}
         return values, ()
-
-    def _estimated(self, name: str, estimate: hc.Estimate) -> bool:
-        """Tell whether a value is read or estimated. The stack leaves any other at nominal."""
-        nominal = self._given[name].nominal
-        differs = estimate.values.get(name, nominal) != nominal
-        return name in estimate.readings or (differs and self._context.estimator is not None)
 
     def _plan(self, optimum: Optimum, time: float) -> hc.Plan:
         """Return the plan in terms of inputs and outputs, which is what a controller knows."""

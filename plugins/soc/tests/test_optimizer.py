@@ -76,6 +76,18 @@ def test_a_run_fits_the_unmeasured_disturbance_and_changes_the_active_set(plant)
     assert settled(result) == pytest.approx([0.5, 1.5], abs=1e-4)
 
 
+def test_the_fit_follows_readings_that_lie_far_from_zero():
+    model = hc.Model(
+        lambda v: {"hot": 350 + v.u + 10 * v.d - v.hot},
+        states={"hot": 365},
+        inputs={"u": hc.Signal(0, bounds=(-50, 50))},
+        disturbances={"d": 1.5},
+    )
+    plant = hc.SimulatedPlant(model, economics=hc.Economics(lambda v: -((v.u - v.d) ** 2)))
+    result = stack(plant, {0: 2.5}, measurements=None, every=20).run(42)
+    assert result.plans[-1].details["d"] == pytest.approx(2.5, abs=0.01)
+
+
 def test_an_estimators_disturbance_is_preferred_to_the_fit(plant):
     class Insistent(hc.Estimator):
         def start(self, context):

@@ -20,11 +20,11 @@ from hierarchy_core.toolkit import (
 )
 from hierarchy_mpc import Prediction, PredictiveController
 from hierarchy_zone_mpc.ends import CarryingObserver, End, finite_ends
-from hierarchy_zone_mpc.penalties import SoftLaw, SoftRange, doubling_blocks, settled, soften
+from hierarchy_zone_mpc.penalties import SoftLaw, SoftRange, doubling_blocks, soften
 
 # The default penalties, beside what it costs to move the inputs by their own scale. Zones
 # outrank the constraints that a plan holds active, and both outrank the targets.
-_ZONE_PRIORITY, _ACTIVE_PRIORITY = 100.0, 3.0
+_ZONE_PRIORITY, _ACTIVE_PRIORITY, _ACTIVE_SQUARE = 100.0, 3.0, 10.0
 # An input without a move weight gets this share of that cost, which keeps the QP well posed.
 _LEAST_MOVE_COST = 1e-4
 
@@ -162,17 +162,15 @@ class ZoneMPC(PredictiveController):
             if not self.move_weights.get(name) and (self._ends or not weights)
         ]
         ranges = {}
+        held = {end.name for end in self._ends if end.active}
         for (active, name), sides in self._sides(prediction, horizon).items():
-            counted = sides
-            if active and name not in self.inputs:
-                # To hold an output at every sample would invert the plant's dynamics. So it is held
-                # where it settles, and on the way it is a target that weighs as much as all others.
+            if active and name not in self.inputs and len(weights) + len(held) <= len(self.inputs):
+                # An exact hold forbids even a passing error. It would swing the inputs, or keep
+                # them from moving along the constraint. So it only ranks aims that must conflict.
                 reach = np.linalg.norm(sides[0][:, : prediction.size])
-                costs.append(np.sqrt(effort) / reach * sides[0])
-                counted = [settled(side, prediction) for side in sides]
-            ranges[active, name] = self._range(
-                name, active, counted, prediction.size, effort, horizon
-            )
+                costs.append(np.sqrt(_ACTIVE_SQUARE * effort) / reach * sides[0])
+            else:
+                ranges[active, name] = self._range(name, active, sides, prediction, effort)
         prediction = dataclasses.replace(prediction, outputs={**prediction.outputs, **combined})
         soft = soften(prediction, np.vstack(costs), list(ranges.values()))
         law = self.publish(soft.prediction, soft.costs, soft.constraints)
@@ -262,19 +260,24 @@ class ZoneMPC(PredictiveController):
         return sides
 
     def _range(
-        self, name: str, active: bool, sides: list[Array], size: int, effort: float, horizon: int
+        self, name: str, active: bool, sides: list[Array], prediction: Prediction, effort: float
     ) -> SoftRange:
         """Return eq. 10 for one signal, over the samples that count."""
-        reaches = np.linalg.norm(sides[0][:, :size], axis=1)
+        horizon = max(map(len, prediction.outputs.values()))
+        reaches = np.linalg.norm(sides[0][:, : prediction.size], axis=1)
         first, count = int(np.argmax(reaches > 1e-9 * reaches.max())), len(reaches)
         priority = _ACTIVE_PRIORITY if active else _ZONE_PRIORITY
         weight = priority * effort / reaches.max()
         if name in self.zone_weights:
             weight = self.zone_weights[name] / self.sizes[name] * priority / _ZONE_PRIORITY
-        if active or name in self.inputs:
+        if name in self.inputs:
             weight *= horizon / count
         else:
             first = max(first, min(self.zone_start, horizon) - 1)
+        if active and name not in self.inputs:
+            # A hair of room: at rest, both sides would bind at every sample, which stalls the QP.
+            room = 2e-8 * reaches.max() * prediction.known(prediction.layout.one())
+            sides = [side - room for side in sides]
         blocks = np.arange(count - first) if self.every_sample else doubling_blocks(count - first)
         return SoftRange([side[first:] for side in sides], blocks, reaches.max(), weight)
 

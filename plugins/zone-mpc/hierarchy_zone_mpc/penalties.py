@@ -12,7 +12,8 @@ from hierarchy_mpc import Prediction
 
 # A slack s costs (s + _LEAD)^2, with s in units of the signal's reach. So the penalty starts
 # with a slope, as l1 does, and its curvature only matters _LEAD reaches outside the zone.
-_LEAD = 1000.0
+# A longer lead is nearer to l1, but makes the solver fail where constraints coincide.
+_LEAD = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,18 +86,6 @@ def doubling_blocks(count: int) -> np.ndarray:
     avoided now would excuse the same violation for ever.
     """
     return np.array([sample.bit_length() for sample in range(count)])
-
-
-def settled(rows: Array, prediction: Prediction) -> Array:
-    """Return the last of a signal's rows, as it would be if the first move were held.
-
-    A constraint on it cannot be left to later moves that never come, so it holds exactly at rest.
-    A signal that no input moves for good keeps all its rows.
-    """
-    last, count, size = rows[-1:].copy(), len(prediction.inputs), prediction.size
-    last[0, :count] = last[0, :size].reshape(-1, count).sum(axis=0)
-    last[0, count:size] = 0
-    return last if np.abs(last[:, :size]).max() > 1e-9 * np.abs(rows[:, :size]).max() else rows
 
 
 def soften(prediction: Prediction, cost: Array, ranges: Sequence[SoftRange]) -> Softened:
