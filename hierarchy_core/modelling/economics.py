@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -20,6 +21,7 @@ from hierarchy_core.modelling.errors import SetupError
 from hierarchy_core.modelling.model import Model
 from hierarchy_core.modelling.schedule import Schedule, Scheduled, check_scheduled, foresee
 from hierarchy_core.modelling.signals import Array, Signal, gather
+from hierarchy_core.modelling.switches import find_switches
 from hierarchy_core.modelling.tracing import Values, column, named_symbols, trace, trace_all
 
 Limits = Mapping[str, tuple[Scheduled | None, Scheduled | None]]
@@ -103,7 +105,7 @@ class BoundEconomics:
             then the outputs that have bounds.
         scales: The typical size of each limited quantity.
         function: From (signals, prices) to (profit, limited).
-        banded: The signal of each ``in_band`` in the profit.
+        banded: The signal of each ``in_band`` in the profit that has two ends and a bare signal.
         details: From (signals, prices) to (derived quantities, low ends, high ends of the bands).
     """
 
@@ -152,6 +154,11 @@ class BoundEconomics:
             for name in (*self.signals, *self.limited, *economics.derived)
         }
         self.scales = self._scales(declared)
+
+    @cached_property
+    def switches(self) -> ca.Function:
+        """From (signals, prices) to the argument of each tanh in the profit: positive in a band."""
+        return find_switches(self.function)
 
     def responds(self, name: str) -> bool:
         """Tell whether a signal or derived quantity depends on states or outputs."""

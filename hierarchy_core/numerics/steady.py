@@ -59,10 +59,10 @@ class SteadyProblem:
         symbols |= {name: shown[row] for row, name in enumerate(model.outputs)}
         signals = column(symbols[name] for name in self.economics.signals)
         profit, _ = self.economics.function(signals, prices)
-        derived, lows, highs = self.economics.details(signals, prices)
+        derived, _, _ = self.economics.details(signals, prices)
         symbols |= {name: derived[row] for row, name in enumerate(economics.derived)}
-        banded = column(symbols[name] for name in self.economics.banded)
-        off_centre = ca.sumsqr((banded - (lows + highs) / 2) / (highs - lows + 1e-9))
+        switches = self.economics.switches(signals, prices)
+        self._switches = ca.Function("switches", [free, known], [switches])
 
         # Each quantity has one constraint: a bound on a variable, or else a row. An output is
         # always a row, because its limits apply with its bias.
@@ -80,8 +80,8 @@ class SteadyProblem:
         terms = column([profit, ca.gradient(profit, free) * self._scale])
         self._terms = ca.Function("terms", [free, known], [terms])
 
-        weights = ca.SX.sym("weights", 2)
-        objective = weights[0] * off_centre - weights[1] * profit
+        weights = ca.SX.sym("weights", 1 + switches.shape[0])
+        objective = ca.dot(weights, column([-profit, switches**2]))
         constraints = column([balances, *ca.vertsplit(quantities / self.sizes)[len(plain) :]])
         objective, constraints = ca.substitute(
             [objective, constraints], [free], [free * self._scale]
@@ -124,8 +124,7 @@ class SteadyProblem:
     ) -> SteadyOptimum:
         """Return the best optimum found.
 
-        Far from an ``in_band`` the profit has no gradient, so one search starts at the centre
-        of the bands.
+        Far from an ``in_band`` the profit has no gradient, so searches also start at the bands.
 
         Args:
             values: The disturbances and parameters, and a guess for the rest. Others are nominal.
@@ -162,10 +161,10 @@ class SteadyProblem:
                 why = f"{name} >= {low:g} and {name} <= {high:g} cannot both hold"
                 return dataclasses.replace(optimum, status=Status.INFEASIBLE, message=why)
 
-        guesses = [guess, *self._scattered(point, starts)]
-        if self.economics.banded:
-            guesses.append(self._search(guess, known, ends, centring=True).solution.variables)
-        found = [self._search(each, known, ends) for each in guesses]
+        found = [
+            self._search(each, known, ends) for each in (guess, *self._scattered(point, starts))
+        ]
+        found += self._from_bands(guess, known, ends)
         usable = [optimum for optimum in found if optimum.status.usable]
         if usable:
             return max(usable, key=lambda optimum: optimum.profit)
@@ -198,18 +197,33 @@ class SteadyProblem:
         bounds[:, self._columns] = (ends / self.sizes)[:, : len(self._columns)]
         return bounds
 
+    def _from_bands(self, guess: Array, known: Array, ends: Array) -> Iterator[SteadyOptimum]:
+        """Search from the centre of all bands. Unless that ends in them, then from each edge."""
+        count = self._switches.size1_out(0)
+        for chosen in [np.ones(count), *np.eye(count)] if count else []:
+            start = self._search(guess, known, ends, toward=chosen).solution.variables
+            yield (optimum := self._search(start, known, ends))
+            switches = self._switches(optimum.solution.variables * self._scale, known).full()
+            if chosen.all() and (count == 1 or (self.economics.banded and switches.min() >= 0)):
+                return
+
     def _search(
-        self, guess: Array, known: Array, ends: Array, *, centring: bool = False
+        self, guess: Array, known: Array, ends: Array, *, toward: Array | None = None
     ) -> SteadyOptimum:
+        """Maximise the profit, or else come as near as possible to the switches in ``toward``."""
         # The guess may be an optimum of zero profit, so a point beside it is sized too.
         points = np.column_stack([guess, guess + 0.01]) * self._scale[:, None]
         terms = np.abs(self._terms(points, known).full())
         size = terms[np.isfinite(terms)].max(initial=0)
         size = size if size > 1e-12 else 1.0
+        weights = np.eye(1 + self._switches.size1_out(0))[0] / size
+        if toward is not None:
+            distances = np.nan_to_num(self._switches(points[:, 0], known).full().ravel())
+            weights = np.r_[0, toward / (1 + np.linalg.norm(toward * distances))]
         rows = (ends / self.sizes)[:, len(self._columns) :]
         solution = self._nlp.solve(
             guess,
-            np.concatenate([known, [1, 0] if centring else [0, 1 / size]]),
+            np.concatenate([known, weights]),
             bounds=tuple(self._bounds(ends)),
             constraint_bounds=tuple(np.hstack([np.zeros((2, self._count)), rows])),
         )

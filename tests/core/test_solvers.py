@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import hierarchy_core as hc
-from hierarchy_core.toolkit import NLP, ParametricQP, silence
+from hierarchy_core.numerics.quiet import silence
+from hierarchy_core.toolkit import NLP, ParametricQP
 
 
 def random_problem(seed):

@@ -136,3 +136,27 @@ def test_a_static_model_is_optimised():
     economics = hc.Economics(lambda v: 12 * v.z - v.u)
     optimum = SteadyProblem(model, economics, options={"mu_init": 1e-5}).solve()
     assert (optimum.values["z"], optimum.profit) == pytest.approx((2, 16))
+
+
+def band(value, low, high):
+    return hc.in_band(value, low, high, sharpness=5)
+
+
+@pytest.mark.parametrize(
+    "revenue",
+    [
+        lambda y: 3000 * band(y, 400, None),
+        lambda y: 3000 * band(y - 273.15, 99, 101),
+        lambda y: 3000 * band(y, 359, 361) + 1500 * band(y, 339, 341),
+        lambda y: 1500 * band(y, 359, 361) + 3000 * band(y, 339, 341),
+        lambda y: 3000 * np.tanh(y - 420),
+    ],
+)
+def test_a_distant_band_of_any_kind_is_found(revenue):
+    model = hc.Model.from_transfer_functions(
+        {("y", "u"): ([0.01], [1, 1])}, signals={"y": 350, "u": hc.Signal(1e4, bounds=(0, 2e4))}
+    )
+    inputs = np.linspace(0, 2e4, 200_001)
+    best = np.max(revenue(350 + 0.01 * (inputs - 1e4)) - inputs / 100)
+    optimum = SteadyProblem(model, hc.Economics(lambda v: revenue(v.y) - v.u / 100)).solve()
+    assert optimum.profit == pytest.approx(best, rel=1e-6)

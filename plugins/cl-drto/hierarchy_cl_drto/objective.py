@@ -8,7 +8,6 @@ import numpy as np
 
 import hierarchy_core as hc
 from hierarchy_cl_drto.buffered import Buffered
-from hierarchy_cl_drto.switches import find_switches
 from hierarchy_core.toolkit import Array, BoundEconomics
 
 # Breaking a limit by 1 % of the quantity's size, for one sample, costs 100 samples of profit.
@@ -59,7 +58,7 @@ class Objective:
         signals, prices = economics.function.sx_in()
         profit, limited = economics.function(signals, prices)
         limited = limited / economics.scales
-        switches = find_switches(economics)
+        switches = economics.switches
         self._switches = switches.map(horizon)
         self.has_switches = switches.size1_out(0) > 0
         self._aims = np.zeros((horizon, switches.size1_out(0)))

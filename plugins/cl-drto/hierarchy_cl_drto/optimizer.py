@@ -8,13 +8,13 @@ import numpy as np
 import hierarchy_core as hc
 from hierarchy_cl_drto.dynamics import NonlinearStep
 from hierarchy_cl_drto.objective import Objective
-from hierarchy_cl_drto.steady import SteadySearch
 from hierarchy_cl_drto.table import Indices, Kind, Table
 from hierarchy_cl_drto.wiring import Wiring
 from hierarchy_core.toolkit import (
     Array,
     Belief,
     Scheduled,
+    SteadyProblem,
     Tracker,
     check_count,
     check_names,
@@ -71,7 +71,8 @@ class DynamicOptimizer(hc.Optimizer):
         check_names(self.replan_beyond, measured, "replan_beyond")
         self._economics = self._bounded_economics()
         self._objective = Objective(self._economics.bind(model), model, self.horizon, context.dt)
-        self._steady = SteadySearch(context.model, self._economics)
+        # It only supplies starts, so a hard case is not worth many iterations.
+        self._steady = SteadyProblem(context.model, self._economics, options={"max_iter": 100})
         linear = isinstance(model, hc.LinearModel)
         self._step = None if linear else NonlinearStep(model, context.dt, self.degree)
 
@@ -211,8 +212,11 @@ class DynamicOptimizer(hc.Optimizer):
         firsts = firsts[
             np.unique(np.linspace(0, len(firsts) - 1, _MOST_STEADY_STATES).round()).astype(int)
         ]
+        # A profit that is flat for reasons of its own needs scattered starts to find its peak.
+        starts = 0 if self._objective.has_switches else 3
         found = [
-            self._steady.best(values, time=times[step], now=times[0], bias=bias) for step in firsts
+            self._steady.solve(values, time=times[step], now=times[0], bias=bias, starts=starts)
+            for step in firsts
         ]
         present = values | dict(zip(model.outputs, belief["outputs"].tolist(), strict=True))
         optima = [present if each.status is hc.Status.FAILED else each.values for each in found]

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from hierarchy_core.toolkit import BoundEconomics, column
+from hierarchy_core.modelling.tracing import column
 
 
-def find_switches(economics: BoundEconomics) -> ca.Function:
+def find_switches(economics: ca.Function) -> ca.Function:
     """Return the function from (signals, prices) to the argument of each switch."""
-    symbols = signals, prices = economics.function.sx_in()
-    profit, _ = economics.function(signals, prices)
+    symbols = signals, prices = economics.sx_in()
+    profit, _ = economics(signals, prices)
     found = [each for each in _tanh_arguments(profit) if ca.depends_on(each, signals)]
     # The open end of a band is a switch that is infinitely far off, wherever the plant is.
     somewhere = [np.linspace(1, 2, each.numel()) for each in symbols]
