@@ -1,6 +1,7 @@
 """``read_data`` on a million rows, against ``pandas.read_csv`` on the same file.
 
 pandas is told the delimiter and the decimal mark, and leaves dates and bad cells as text.
+Both use several cores.
 The target is to take at most three times as long.
 """
 
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from timing import print_ratio, seconds
+from timing import seconds
 
 import hierarchy_core as hc
 
@@ -55,11 +56,16 @@ def main() -> None:
         for name, (columns, delimiter, options) in cases.items():
             write(path, columns, delimiter)
             assert hc.read_data(path).shape == (ROWS, SIGNALS)
-            print_ratio(
-                f"read_data / read_csv, {name}",
-                ours=seconds(partial(hc.read_data, path), repeats=2),
-                baseline=seconds(partial(pd.read_csv, path, **options), repeats=2),
-                target=1 / 3,
+            readers = partial(hc.read_data, path), partial(pd.read_csv, path, **options)
+            # Taking turns spreads any disturbance over both.
+            ours, theirs = np.min(
+                [[seconds(each, repeats=1) for each in readers] for _ in range(7)], 0
+            )
+            verdict = "met" if ours <= 3 * theirs else "MISSED"
+            print(
+                f"read_data, {name:<28} {1000 * ours:6.0f} ms against {1000 * theirs:6.0f} ms "
+                f"= {ours / theirs:.2f} times as long  target 3 at most: {verdict}",
+                flush=True,
             )
 
 

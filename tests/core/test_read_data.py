@@ -363,3 +363,18 @@ def test_any_jumble_is_read_cleanly_or_refused(read, pieces):
     assert frame.index.is_unique
     assert frame.columns.is_unique
     assert set(frame.dtypes) == {np.dtype(float)}
+
+
+@pytest.mark.parametrize("delimiter", [",", "   "])
+def test_a_file_of_several_megabytes_keeps_its_rows_and_line_numbers(tmp_path, delimiter):
+    lines = [f"time{delimiter}flow", *(f"{k}{delimiter}{k % 97}.25" for k in range(300_000))]
+    lines[100_000:100_000] = ["", "# pump changed"]
+    lines[250_000] = f"{250_000 - 3}{delimiter}broken"
+    path = tmp_path / "long.csv"
+    path.write_text("\n".join(lines))
+    with pytest.warns(hc.HierarchyWarning, match="first on line 250001: 'broken'"):
+        flow = hc.read_data(path)["flow"]
+    expected = np.arange(300_000) % 97 + 0.25
+    expected[250_000 - 3] = np.nan
+    np.testing.assert_array_equal(flow.index, np.arange(300_000))
+    np.testing.assert_array_equal(flow, expected)

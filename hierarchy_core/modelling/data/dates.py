@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hierarchy_core.modelling.data.cells import WEEKDAY
-from hierarchy_core.modelling.data.table import Report, listed, raw
+from hierarchy_core.modelling.data.table import Report, in_parallel, listed, raw
 from hierarchy_core.modelling.errors import SetupError
 
 _CLEAR = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d")
@@ -62,20 +62,22 @@ def read_times_of_day(text: Any, report: Report) -> np.ndarray:
 
 def _split(text: Any) -> list[Any]:
     """Cut each stamp before the hour, and return both parts as dictionary arrays."""
-    content, edges = raw(text)
-    if not content.isascii():
+    codes, edges = raw(text)
+    if codes.max(initial=0) > 127:
         text = pc.replace_substring(text, "\u202f", " ")
         found = pc.extract_regex(text, r"(?s)^(?P<day>.*?)(?P<clock>\d\d?:\d\d.*)?$")
         return [found.field(part).dictionary_encode() for part in ("day", "clock")]
-    binary, cut = text.cast(pa.binary()), content.find(b":", 0, edges[1]) - 2
+    binary, cut = text.cast(pa.binary()), codes[: edges[1]].tobytes().find(b":") - 2
 
     def halves(stamps: Any, cut: int) -> list[Any]:
-        parts = pc.binary_slice(stamps, 0, cut), pc.binary_slice(stamps, cut, cut + 99)
+        parts = in_parallel(
+            lambda ends: pc.binary_slice(stamps, *ends), [(0, cut), (cut, cut + 99)]
+        )
         return [part.view(pa.string()) for part in parts]
 
-    colons = np.frombuffer(content, dtype=np.uint8).take(edges[:-1] + cut + 2, mode="clip")
+    colons = codes.take(edges[:-1] + cut + 2, mode="clip")
     if cut > 0 and np.all(colons == ord(":")) and np.ptp(np.diff(edges)) == 0:
-        return [part.dictionary_encode() for part in halves(binary, cut)]
+        return in_parallel(pc.dictionary_encode, halves(binary, cut))
     cuts = pc.find_substring(binary, ":").to_numpy() - 2
     cuts[cuts < 0] = pc.max(pc.binary_length(binary)).as_py()
     groups = [(int(cut), np.flatnonzero(cuts == cut)) for cut in pd.unique(cuts)]

@@ -1,6 +1,7 @@
 """Reads columns of numbers, with either decimal mark and any grouping of thousands."""
 
 import contextlib
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hierarchy_core.modelling.data import cells
-from hierarchy_core.modelling.data.table import Column, Report, Table, listed, raw, trimmed
+from hierarchy_core.modelling.data.table import (
+    Column,
+    Report,
+    Table,
+    holds,
+    in_parallel,
+    listed,
+    raw,
+    slices,
+    trimmed,
+)
 from hierarchy_core.modelling.errors import SetupError
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -53,12 +64,26 @@ class Numbers:
                 return _floats(column.cells)
         text = self._without_unit(column)
         mark = self._mark(column.name, text)
-        values = _plain(text, mark)
+        values = np.concatenate([_plain(part, mark) for part in slices(text)])
         rows = np.flatnonzero(np.isnan(values))
         others = text.take(rows).dictionary_encode()
         values[rows] = _respelt(others.dictionary, mark)[others.indices.to_numpy()]
         rows = np.flatnonzero(np.isnan(values))
         return self._read_words(column, values, rows) if len(rows) else values
+
+    def read_all(self, columns: Sequence[Column]) -> list[np.ndarray | None]:
+        """Read columns side by side. Their notes still come in the order of the columns."""
+
+        def read(column: Column) -> tuple[np.ndarray | None, Report]:
+            reader = copy.copy(self)
+            reader.report = Report()
+            return reader.read(column), reader.report
+
+        found = in_parallel(read, columns)
+        for _, report in found:
+            self.report.notes += report.notes
+            self.report.doubts += report.doubts
+        return [values for values, _ in found]
 
     def _without_unit(self, column: Column) -> Any:
         """Return the cells, without a unit or currency that all of them carry."""
@@ -77,7 +102,7 @@ class Numbers:
         """Return a column's decimal mark: by its own cells, or else by the other columns'."""
         if self.decimal:
             return self.decimal
-        if not self._has_commas and b"," not in raw(text)[0]:
+        if not self._has_commas and not holds(text, ","):
             return "."
         marks = _marks_in(text)
         if len(marks) == 1:
@@ -135,9 +160,9 @@ class Numbers:
 
 def _marks_in(text: Any) -> set[str]:
     """Return the marks that some cell shows beyond doubt to be decimal."""
-    marks, content = set(), raw(text)[0]
+    marks = set()
     for mark, other in _OTHER.items():
-        if mark.encode() not in content:
+        if not holds(text, mark):
             continue
         for part in (text[:200], text):
             decimal = pc.match_substring_regex(part, _DECIMAL % (other, mark))
@@ -149,13 +174,14 @@ def _marks_in(text: Any) -> set[str]:
 
 def _plain(text: Any, mark: str) -> np.ndarray:
     """Return the numbers that are plain but for their decimal mark, and NaN for other cells."""
-    content, edges = raw(text)
-    if not content:
+    codes, edges = raw(text)
+    if not len(codes):
         return np.full(len(text), np.nan)
     if mark == ",":
-        content = content.translate(bytes.maketrans(b",.", b".,"))
-    text = pa.StringArray.from_buffers(len(text), pa.py_buffer(edges), pa.py_buffer(content))
-    last = np.frombuffer(content, dtype=np.uint8).take(edges[1:] - 1, mode="clip")
+        # The codes of the two marks differ in one bit, so this swaps them.
+        codes = codes ^ (np.uint8(2) * ((codes | 2) == ord(".")))
+    text = pa.StringArray.from_buffers(len(text), pa.py_buffer(edges), pa.py_buffer(codes))
+    last = codes.take(edges[1:] - 1, mode="clip")
     likely = (last >= ord("0")) & (last <= ord("9")) & (np.diff(edges) > 0)
     valid = pa.py_buffer(np.packbits(likely, bitorder="little"))
     try:

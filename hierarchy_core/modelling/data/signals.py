@@ -40,19 +40,24 @@ def drop_empty(table: Table, report: Report) -> np.ndarray:
     if not all(column.is_text for column in table.columns):
         return table.lines[:0]
 
+    first = trimmed(table.columns[0].cells)
+
     def rows_of(words: Sequence[str]) -> np.ndarray:
-        rows = np.arange(len(table.lines))
-        for column, word in zip(table.columns, words, strict=True):
-            text = column.cells if len(rows) == len(table.lines) else column.cells.take(rows)
-            rows = rows[pc.equal(trimmed(text), word).to_numpy(zero_copy_only=False)]
-        return np.bincount(rows, minlength=len(table.lines)) > 0
+        found = pc.equal(first, words[0]).to_numpy(zero_copy_only=False, writable=True)
+        for column, word in zip(table.columns[1:], words[1:], strict=True):
+            if len(rows := np.flatnonzero(found)):
+                text = trimmed(column.cells.take(rows))
+                found[rows] = pc.equal(text, word).to_numpy(zero_copy_only=False)
+        return found
 
     empty = rows_of([""] * len(table.columns))
     heading = rows_of([column.name for column in table.columns]) & ~empty
     if heading.any():
         report.note(f"Skipped the header again on {lines_named(table.lines[heading])}.")
     lines = table.lines[empty]
-    table.columns = [each for each in table.columns if each.name or raw(each.cells)[0].strip()]
+    table.columns = [
+        each for each in table.columns if each.name or raw(each.cells)[0].tobytes().strip()
+    ]
     table.keep(~(empty | heading))
     return lines
 
@@ -73,10 +78,13 @@ def read_signals(table: Table, numbers: Numbers, report: Report) -> Signals:
     signals: Signals = {}
     flags: list[tuple[Column, np.ndarray, int]] = []
     words = []
-    for place, column in enumerate(table.columns, 1):
-        if (bad := _bad_rows(column, report)) is not None:
+    marked = {column: _bad_rows(column, report) for column in table.columns}
+    others = [column for column, bad in marked.items() if bad is None]
+    read = dict(zip(others, numbers.read_all(others), strict=True))
+    for place, (column, bad) in enumerate(marked.items(), 1):
+        if bad is not None:
             flags.append((column, bad, len(signals)))
-        elif (values := numbers.read(column)) is None:
+        elif (values := read[column]) is None:
             words.append(column.name)
         else:
             wanted = column.name or f"column{place}"
@@ -97,11 +105,13 @@ def read_signals(table: Table, numbers: Numbers, report: Report) -> Signals:
 
 def clear_codes(name: str, values: np.ndarray, missing: Sequence[float], report: Report) -> None:
     """Replace by NaN the numbers that stand for a missing reading."""
-    if (given := np.isin(values, missing)).any():
+    if missing and (given := np.isin(values, missing)).any():
         values[given] = np.nan
         report.note(f"{name!r} lacks {given.sum()} of its readings, by missing=.")
+    if not max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= 999:
+        return
     large = np.abs(values) >= 999
-    found = [code for code in _CODES if code in values[large]] if large.any() else []
+    found = [code for code in _CODES if code in values[large]]
     # A signal that comes near such a number may really take it.
     real = values[~np.isin(values, found)] if found else values
     found = [code for code in found if not (np.abs(real - code) < abs(code) / 2).any()]

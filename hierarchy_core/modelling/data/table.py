@@ -1,6 +1,8 @@
 """What the steps of reading hand to each other."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _MOST_LISTED = 6
+_SLICE = 1 << 17
 
 
 @dataclass(eq=False)
@@ -63,25 +66,45 @@ class Report:
             self.doubts.append(sentence)
 
 
-def raw(text: Any) -> tuple[bytes, np.ndarray]:
+def in_parallel(work: Callable[[Any], Any], pieces: Sequence[Any]) -> list[Any]:
+    """Map over pieces on a few threads, which Arrow and NumPy leave free to run."""
+    if len(pieces) < 2:
+        return list(map(work, pieces))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        return list(pool.map(work, pieces))
+
+
+def slices(cells: Any) -> list[Any]:
+    """Return the cells in runs that fit in the processor's cache."""
+    return [cells.slice(first, _SLICE) for first in range(0, max(len(cells), 1), _SLICE)]
+
+
+def raw(text: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the bytes of all the cells, and where each begins and the last ends.
 
     Searching and replacing in these is several times quicker than doing so cell by cell.
     """
     _, offsets, content = text.buffers()
     edges = np.frombuffer(offsets, dtype=np.int32)[text.offset :][: len(text) + 1]
-    return bytes(memoryview(content or b"")[edges[0] : edges[-1]]), edges - edges[0]
+    codes = np.frombuffer(content or b"", dtype=np.uint8)[edges[0] : edges[-1]]
+    return codes, edges - edges[0] if edges[0] else edges
+
+
+def holds(text: Any, character: str) -> bool:
+    """Tell whether an ASCII character stands in any of the cells."""
+    return bool((raw(text)[0] == ord(character)).any())
 
 
 def trimmed(text: Any) -> Any:
     """Return the cells without white space at their ends."""
-    content, edges = raw(text)
-    if content.isascii() and content:
-        codes = np.frombuffer(content, dtype=np.uint8)
-        ends = (codes.take(at, mode="clip") for at in (edges[:-1], edges[1:] - 1))
-        if all(each.min() > ord(" ") for each in ends):
-            return text
-    return pc.utf8_trim_whitespace(text)
+    codes, edges = raw(text)
+    # As signed bytes, all that is not ASCII counts as small, like white space.
+    codes = codes.view(np.int8)
+    if codes.min(initial=127) > ord(" "):
+        return text
+    ends = (codes.take(at, mode="clip") for at in (edges[:-1], edges[1:] - 1))
+    plain = all(each.min(initial=127) > ord(" ") for each in ends)
+    return text if plain else pc.utf8_trim_whitespace(text)
 
 
 def listed(values: Iterable[Any]) -> str:
