@@ -42,7 +42,11 @@ def reproduce(
 
     registry = installed()
     known = {entry.name: entry for entry in registry.entries if entry.kind == "study"}
-    entries = [registry.find("study", name) for name in studies] if studies else known.values()
+    entries = (
+        [registry.find("study", name) for name in studies]
+        if studies
+        else [known[name] for name in sorted(known)]
+    )
     page, failed = [_PREFACE], [] if studies else list(registry.broken)
     for entry in entries:
         page += [f"## {_escaped(entry.name)}\n", f"{_escaped(entry.summary)}\n"]

@@ -68,13 +68,15 @@ def cut_body(
     if quoted and last - skipped < content.count(b"\n", start) + (not ended):
         _check_quotes(content[start:], skipped)
     table = pa.concat_tables(piece.table for piece in pieces)
-    lines = np.delete(np.arange(skipped, last) + 1, [line - skipped - 1 for line in odd])
+    lines = np.arange(skipped + 1, last + 1)
+    if odd:
+        lines = np.delete(lines, [line - skipped - 1 for line in odd])
     # Unlike a row of bare delimiters, a blank line is no sample.
     if width > 1 and any(map(len, blank)):
         kept = ~(np.isin(lines, np.concatenate(blank)) & _empty(table.column(0)))
         table, lines = table.filter(kept), lines[kept]
     columns = in_parallel(lambda column: column.combine_chunks(), table.columns)
-    columns += [pa.repeat("", len(table))] * (width - usual)
+    columns += [pa.repeat("", len(table)) for _ in range(width - usual)]
     if mended := _mend(odd, delimiter, usual, width, None if ended else last, report):
         lines = np.append(lines, list(mended))
         order = np.argsort(lines, kind="stable")

@@ -38,20 +38,22 @@ def read_dates(text: Any, day_first: bool | None, report: Report) -> pd.Datetime
     days, clocks = _split(text)
     seconds, offsets = _read_clocks(clocks, report)
     seconds[seconds > 86400] = np.nan
-    several_a_day = len(np.unique(seconds[:1000])) > 1
+    several_a_day = len(np.unique(seconds[clocks.indices[:1000]])) > 1
     dates = _read_days(days.dictionary.to_pylist(), day_first, several_a_day, report)
     zoned = np.isfinite(offsets)
-    if zoned.any() and not zoned[np.isfinite(seconds) & pd.notna(dates)[days.indices]].all():
+    unzoned = np.isfinite(seconds) & ~zoned
+    if zoned.any() and (unzoned[clocks.indices] & pd.notna(dates)[days.indices]).any():
         raise SetupError("Some time stamps have a time zone and some have none. Write all alike.")
     shift = np.round(1e6 * (seconds - np.nan_to_num(offsets))).astype("timedelta64[us]")
-    stamps = pd.DatetimeIndex(dates[days.indices] + shift)
+    stamps = pd.DatetimeIndex(dates[days.indices] + shift[clocks.indices], copy=False)
     return stamps.tz_localize("UTC") if zoned.any() else stamps
 
 
 def read_times_of_day(text: Any, report: Report) -> np.ndarray:
     """Return times without dates as seconds, counted on past each midnight."""
     text = pc.if_else(pc.equal(text, ""), "?", text)
-    seconds = _read_clocks(text.dictionary_encode(), report)[0]
+    clocks = text.dictionary_encode()
+    seconds = _read_clocks(clocks, report)[0][clocks.indices]
     if not pc.any(pc.match_substring_regex(text[:100], r":.*[:.,]|(?i)m")).as_py():
         report.note(f"Read times such as {text[0].as_py()!r} as hours and minutes.", doubt=True)
     known = np.isfinite(seconds)
@@ -87,7 +89,7 @@ def _split(text: Any) -> list[Any]:
 
 
 def _read_clocks(clocks: Any, report: Report) -> tuple[np.ndarray, np.ndarray]:
-    """Return the seconds since midnight and those east of UTC, each NaN where unknown."""
+    """Return each different clock's seconds since midnight and east of UTC, or NaN."""
     different = pc.if_else(pc.equal(clocks.dictionary, ""), "0:00", clocks.dictionary)
     found = pc.extract_regex(different, _CLOCK)
 
@@ -113,7 +115,7 @@ def _read_clocks(clocks: Any, report: Report) -> tuple[np.ndarray, np.ndarray]:
         raise SetupError(f"The time zones {listed(names)} are mixed. Export UTC, or offsets.")
     if names:
         report.note(f"Kept the times in {names[0]}, as written.")
-    return seconds[clocks.indices], offsets[clocks.indices]
+    return seconds, offsets
 
 
 def _read_days(

@@ -117,14 +117,15 @@ def nonlinear(*, prediction: Any = "bilevel", degree: int = 1, steps: int = 50) 
         )
         for name, believed in (("nonlinear", model), ("linear", model.linearize()))
     }
-    notes = list(_NOTES)
+    notes = [*_NOTES, "Losses are against the row nonlinear."]
     try:
         single = hc.controller("economic-nmpc", horizon=30)
     except hc.SetupError as error:
         notes.append(f"The row economic-nmpc is left out. {error}")
     else:
         stacks["economic-nmpc"] = stack.replace(controller=single)
-    table = hc.compare(stacks, steps)
+    table = compare_with_sizes(stacks, steps)
+    table["loss_percent"] = 100 * (1 - table["profit"] / table["profit"].iloc[0])
     table["hours_on_grade"] = [_hours_on(68.9, run.frame["NAMW"]) for run in table.results.values()]
     published = {"nonlinear": {"profit": 7_925}, "linear": {"profit": 3_475, "loss_percent": 56}}
     return hc.Findings(table, published=published, notes=notes)
