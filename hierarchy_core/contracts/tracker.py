@@ -42,15 +42,18 @@ class Tracker:
     def __init__(self, context: Context) -> None:
         self._integrator = Integrator(context.model, context.dt)
         model = self.model = self._integrator.model
-        linear = context.model.linearize().discretize(context.dt)
+        # The integrator has already sampled a linear model.
+        linear = (
+            model if isinstance(model, LinearModel) else model.linearize().discretize(context.dt)
+        )
         self._observer = observer = Observer(linear, estimated=context.states_for(model))
         self._position = {name: index for index, name in enumerate(model.variables)}
         self._inputs = [self._position[name] for name in model.inputs]
         self._measured = [name for name in model.measured if name in model.outputs]
         self._rows = [list(model.outputs).index(name) for name in self._measured]
         # The linearisation may have further states and outputs, after the model's own.
-        gain = observer.current[:, 1 + len(observer.a) :][:, : len(self._measured)]
-        states, inputs, outputs = np.split(gain, np.cumsum([len(linear.a), len(model.inputs)]))
+        edges = np.cumsum([len(linear.a), len(model.inputs)])
+        states, inputs, outputs = np.split(observer.gain, edges)
         self._gains = states[: len(model.states)], inputs, outputs[: len(model.outputs)]
         self._estimated = [name for name in observer.estimates if name in model.states]
 
