@@ -169,11 +169,6 @@ class Context:
     in_service: dict[str, Scheduled] = field(default_factory=dict)
 
     @property
-    def estimated(self) -> tuple[str, ...]:
-        """The names in ``Estimate.states``."""
-        return self.estimator.states if self.estimator else ()
-
-    @property
     def moved(self) -> tuple[str, ...]:
         """The inputs that some controller moves."""
         return tuple(name for each in self.controllers.values() for name in each.inputs)
@@ -193,7 +188,7 @@ class Context:
         estimator = self.estimator
         if not estimator or estimator.linear not in (None, isinstance(model, LinearModel)):
             return ()
-        return self.estimated if _alike(estimator.model or self.model, self.model) else ()
+        return estimator.states if _alike(estimator.model or self.model, self.model) else ()
 
     def require(self, part: str) -> None:
         """Refuse the stack unless a controller obeys this part of a plan."""
